@@ -1,0 +1,1 @@
+"""Rules that move a swarm, and the random draws that they share."""

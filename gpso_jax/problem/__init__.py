@@ -1,0 +1,1 @@
+"""Variables, spaces, problems and the ranking of points."""

@@ -1,0 +1,1 @@
+"""Constraint repair and local polish."""

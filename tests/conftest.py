@@ -1,0 +1,31 @@
+"""Tests run with 64 bits on, unless they ask for `precision` or `float32`."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@contextlib.contextmanager
+def _bits(dtype):
+    jax.config.update("jax_enable_x64", dtype == np.float64)
+    try:
+        yield dtype
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def precision(request):
+    """Run the test once in each precision; the value is the float type."""
+    with _bits(request.param) as dtype:
+        yield dtype
+
+
+@pytest.fixture
+def float32():
+    with _bits(np.float32) as dtype:
+        yield dtype
