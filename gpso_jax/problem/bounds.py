@@ -1,0 +1,172 @@
+"""From a user's variables to checked bounds that the working precision can hold."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.problem.pytree import Opaque, float_type, is_traced
+from gpso_jax.problem.variables import Choice, Integer, Real, Variable
+
+REAL, LOG, INTEGER = 0, 1, 2
+"""How a coordinate is searched."""
+
+_USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
+
+
+class Slot(NamedTuple):
+    """The static description of one variable."""
+
+    name: str
+    shape: tuple[int, ...]
+    whole: bool = False
+    """Whether the function receives an integer type."""
+    labels: tuple[Opaque, ...] | None = None
+    """The values of a host function's `Choice`."""
+
+
+class Block(NamedTuple):
+    """One variable, flattened."""
+
+    slot: Slot
+    lower: Any
+    upper: Any
+    kinds: np.ndarray
+    table: Any = None
+    """The values of a traced function's `Choice`."""
+
+
+def variable_block(name: str, variable: Variable, host: bool) -> Block:
+    """Check one variable and flatten it."""
+    if isinstance(variable, Choice):
+        return _choice_block(name, variable, host)
+    if not isinstance(variable, Real | Integer):
+        raise TypeError(
+            f"Variable {name} must be a Real, Integer, Binary or Choice, not {variable!r}."
+        )
+    whole = isinstance(variable, Integer)
+    kind = INTEGER if isinstance(variable, Integer) else LOG if variable.log else REAL
+    return _block(name, variable.low, variable.high, variable.shape, kind, whole)
+
+
+def is_scipy_form(space: Any) -> bool:
+    """Whether a space is a SciPy `Bounds` or a sequence of `(low, high)` pairs."""
+    if hasattr(space, "lb") and hasattr(space, "ub"):
+        return True
+    return isinstance(space, list | tuple | np.ndarray | jax.Array) and not any(
+        isinstance(leaf, Variable) for leaf in jax.tree.leaves(space)
+    )
+
+
+def vector_block(bounds: Any, integrality: Any) -> Block:
+    """Check SciPy's bounds and `integrality`, which describe one flat float vector."""
+    if hasattr(bounds, "lb"):
+        low, high = np.broadcast_arrays(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub))
+    else:
+        pairs = _as_floats("x", bounds)
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise ValueError(
+                f"Bounds must be a list of (low, high) pairs, but have shape {pairs.shape}."
+            )
+        low, high = pairs[:, 0], pairs[:, 1]
+    integer = np.asarray(False if integrality is None else integrality, bool)
+    if integer.shape not in ((), (1,), low.shape):
+        raise ValueError(f"integrality has shape {integer.shape}, but x has shape {low.shape}.")
+    return _block("x", low, high, (), np.where(integer, INTEGER, REAL), whole=False)
+
+
+def _as_floats(name: str, bound: Any) -> Any:
+    try:
+        return jnp.asarray(bound, float) if is_traced(bound) else np.asarray(bound, np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"The bounds of {name} are not an array of numbers: {error}") from None
+
+
+def _block(name: str, low: Any, high: Any, shape: Any, kind: Any, whole: bool) -> Block:
+    low, high = _as_floats(name, low), _as_floats(name, high)
+    try:
+        shape = np.broadcast_shapes(low.shape, high.shape, shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"The bounds of {name} have shapes {low.shape} and {high.shape}, "
+            f"which do not fit each other and shape={shape!r}."
+        ) from None
+    kinds = np.broadcast_to(kind, shape).astype(np.uint8).ravel()
+    slot = Slot(name, shape, whole)
+    if is_traced((low, high)):
+        low, high = (jnp.broadcast_to(bound, shape).ravel() for bound in (low, high))
+        low = jnp.where(kinds == INTEGER, jnp.ceil(low), low)
+        high = jnp.where(kinds == INTEGER, jnp.floor(high), high)
+        # Traced bounds cannot raise. NaN makes the run end without success instead.
+        return Block(slot, jnp.where(low <= high, low, jnp.nan), high, kinds)
+    low, high = (np.broadcast_to(bound, shape).ravel() for bound in (low, high))
+    return Block(slot, *_checked(slot, low, high, kinds), kinds)
+
+
+def _checked(
+    slot: Slot, low: np.ndarray, high: np.ndarray, kinds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            at = int(bad.argmax())
+            index = [int(i) for i in np.unravel_index(at, slot.shape)] or ""
+            raise ValueError(f"Variable {slot.name}{index} in [{low[at]}, {high[at]}]: {cause}.")
+
+    dtype = float_type()
+    info, integer = np.finfo(dtype), kinds == INTEGER
+    advice = f"; {_USE_64_BITS}" if dtype == np.float32 else ""
+    refuse(np.isnan(low) | np.isnan(high), "a bound is NaN or missing")
+    refuse(np.isinf(low) | np.isinf(high), "bounds must be finite")
+    refuse(low > high, "low is above high")
+    refuse((kinds == LOG) & (low <= 0), "log=True needs low above 0")
+    refuse((kinds == LOG) & (low < info.tiny), f"low is too small for {dtype}{advice}")
+    with np.errstate(over="ignore"):
+        reach = np.maximum(high - low, np.maximum(abs(low), abs(high)))
+    refuse(reach > info.max, f"the width overflows {dtype}{advice}")
+    lower, upper = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
+    refuse(lower > upper, "no integer lies in this range")
+    exact = 2.0 ** (info.nmant + 1)
+    refuse(
+        integer & (np.maximum(abs(lower), abs(upper)) >= exact + (dtype == np.float32)),
+        f"{dtype} holds integers exactly only up to {exact:.0f}{advice}",
+    )
+    # Round inward, so that no point lies outside the bounds as the user wrote them.
+    near_low, near_high = lower.astype(dtype), upper.astype(dtype)
+    inner_low = np.where(near_low < lower, np.nextafter(near_low, info.max), near_low)
+    inner_high = np.where(near_high > upper, np.nextafter(near_high, -info.max), near_high)
+    empty = inner_low > inner_high
+    refuse(empty & (low < high), f"no {dtype} number lies in this range{advice}")
+    return np.where(empty, near_low, inner_low), np.where(empty, near_low, inner_high)
+
+
+def _choice_block(name: str, choice: Choice, host: bool) -> Block:
+    values = list(choice.values)
+    if not values:
+        raise ValueError(f"Variable {name}: Choice needs at least one value.")
+    numeric = all(
+        isinstance(value, numbers.Real | np.bool_)
+        or (isinstance(value, jax.Array) and value.shape == ())
+        for value in values
+    )
+    if numeric and not is_traced(values):
+        values.sort()
+    block = _block(name, 0, len(values) - 1, (), INTEGER, whole=True)
+    if host:
+        return block._replace(slot=block.slot._replace(labels=tuple(map(Opaque, values))))
+    if not numeric:
+        raise TypeError(
+            f"Variable {name}: a Choice of anything but numbers needs host=True, "
+            "because JAX cannot trace labels."
+        )
+    if is_traced(values):
+        return block._replace(table=jnp.asarray(values))
+    given = np.asarray(values)
+    with np.errstate(over="ignore"):
+        table = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
+    if not np.isfinite(given).all():
+        raise ValueError(f"Variable {name}: the values of a Choice must be finite.")
+    if not (np.isfinite(table).all() if table.dtype.kind == "f" else (table == given).all()):
+        raise ValueError(f"Variable {name}: {table.dtype} cannot hold its values; {_USE_64_BITS}.")
+    return block._replace(table=table)

@@ -1,0 +1,235 @@
+"""The description of what to optimize."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.problem.functions import Evaluation, Functions
+from gpso_jax.problem.pytree import float_type, is_traced
+from gpso_jax.problem.space import Space
+
+_DATA = ("functions", "space", "tolerance", "optimum")
+_STATIC = (
+    "maximize",
+    "vectorized",
+    "host",
+    "autodiff",
+    "batch_size",
+    "on_error",
+    "name",
+    "dtype",
+    "known_counts",
+)
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """An objective over a space, with its constraints.
+
+    A problem is a pytree: bounds, tolerances and `args` are data and the functions are static, so
+    new data does not recompile.
+
+    Args:
+        fun: `fun(point, *args)` gives a number or an `Evaluation`.
+        space: A pytree of `Real`, `Integer`, `Binary` and `Choice`, whose structure the point
+            shares. A list of `(low, high)` pairs, or SciPy's `Bounds`, gives a flat vector.
+        ineq: A function like `fun`, or a list of them, whose values must be ≤ 0.
+        eq: The same, for values that must be 0.
+        constraints: SciPy's constraint objects or dicts. They do not receive `args`.
+        integrality: Which entries of a flat vector are whole numbers.
+        args: Extra arguments. Numbers and arrays are data; anything else is static.
+        maximize: Whether larger values are better.
+        tolerance: How far a feasible point may miss a constraint, or a pair for `ineq` and `eq`.
+            The default is 1e-6 in float64 and 1e-4 in float32.
+        vectorized: The functions take a batch, with points along the first axis of each leaf.
+        host: The functions are plain Python, which JAX must not trace.
+        autodiff: Let the solver differentiate the functions in place of finite differences.
+        batch_size: Evaluate at most this many points at once, to bound the memory they need.
+        on_error: When a host function raises: "raise", or "skip" to count it and rank it last.
+        name: A name for reports.
+        optimum: The known optimal value, for reports. No solver sees it, nor the name.
+
+    >>> from gpso_jax import Real
+    >>> problem = Problem(lambda x: x**2, Real(-1, 3), ineq=lambda x: 1 - x)
+    >>> print(problem.evaluate(2.0).value)
+    4.0
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        space: Any,
+        *,
+        ineq: Any = None,
+        eq: Any = None,
+        constraints: Any = None,
+        integrality: Any = None,
+        args: Any = (),
+        maximize: bool = False,
+        tolerance: Any = None,
+        vectorized: bool = False,
+        host: bool = False,
+        autodiff: bool = False,
+        batch_size: int | None = None,
+        on_error: str = "raise",
+        name: str | None = None,
+        optimum: Any = None,
+    ) -> None:
+        if host and autodiff:
+            raise ValueError("autodiff=True needs functions that JAX can trace, not host=True.")
+        if on_error not in ("raise", "skip"):
+            raise ValueError(f'on_error must be "raise" or "skip", not {on_error!r}.')
+        if on_error == "skip" and not host:
+            raise ValueError('on_error="skip" needs host=True; a traced function fails with NaN.')
+        self.functions = Functions.of(fun, ineq, eq, constraints, args)
+        self.space = Space.of(space, integrality, host)
+        self.tolerance = _tolerances(tolerance)
+        self.optimum = optimum
+        self.maximize, self.vectorized = bool(maximize), bool(vectorized)
+        self.host, self.autodiff = bool(host), bool(autodiff)
+        self.batch_size = None if batch_size is None else count_of("batch_size", batch_size)
+        self.on_error, self.name = on_error, name
+        self.dtype = float_type()
+        self.known_counts: tuple[int, int] | None = None
+        self._given = None if isinstance(space, Space) else (space, integrality, tolerance)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """Split into data and static parts."""
+        return [getattr(self, n) for n in _DATA], tuple(getattr(self, n) for n in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], data: Any) -> "Problem":
+        """Undo `tree_flatten`."""
+        problem = object.__new__(cls)
+        vars(problem).update(zip(_DATA + _STATIC, (*data, *static), strict=True), _given=None)
+        return problem
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f"{self.name!r}, "
+        sense = "maximize" if self.maximize else "minimize"
+        integers = self.space.integer.sum()
+        return f"Problem({name}{sense}, {self.space.size} variables, {integers} of them discrete)"
+
+    @property
+    def fun(self) -> Callable[..., Any]:
+        """The objective as it was given."""
+        return self.functions.fun.value
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The extra arguments of the functions."""
+        return self.functions.args
+
+    def evaluate(self, point: Any) -> Evaluation:
+        """The objective and all constraints at one point."""
+        xp: Any = np if self.host else jnp
+        leaves = self.space.structure.flatten_up_to(point)
+        if self.vectorized:
+            leaves = [xp.asarray(leaf)[None] for leaf in leaves]
+        elif not self.host:
+            leaves = [jnp.asarray(leaf) for leaf in leaves]
+        point = jax.tree.unflatten(self.space.structure, leaves)
+        answer = self.functions.bind()(xp, point, (1,) if self.vectorized else ())
+        return Evaluation(*(part[0] for part in answer)) if self.vectorized else answer
+
+    def changed(self, **fields: Any) -> "Problem":
+        """A copy with some attributes replaced, unchecked."""
+        problem = copy.copy(self)
+        vars(problem).update(fields)
+        return problem
+
+    def for_solver(self) -> "Problem":
+        """The problem as solvers get it: in the current precision, without name or optimum."""
+        problem = self.changed(name=None, optimum=None)
+        if self.dtype == float_type():
+            return problem
+        if self._given is None:
+            raise ValueError(
+                f"This problem was built in {self.dtype}, but JAX now works in {float_type()}. "
+                "Set jax_enable_x64 before building it."
+            )
+        space, integrality, tolerance = self._given
+        space = Space.of(space, integrality, self.host)
+        return problem.changed(space=space, tolerance=_tolerances(tolerance), dtype=float_type())
+
+
+def count_of(name: str, value: Any, least: int = 1) -> int:
+    """Check a whole number that sets the shape of a computation."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of arrays, so it cannot be a traced value.")
+    try:
+        whole = not isinstance(value, bool | str) and int(value) == value
+    except (TypeError, ValueError, OverflowError):
+        whole = False
+    if not whole or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _tolerances(tolerance: Any) -> Any:
+    dtype = float_type()
+    if tolerance is None:
+        tolerance = 1e-6 if dtype == np.float64 else 1e-4
+    if is_traced(tolerance):
+        return jnp.broadcast_to(jnp.asarray(tolerance, dtype), (2,))
+    pair = np.asarray(tolerance, dtype)
+    if pair.shape not in ((), (2,)) or not (np.isfinite(pair) & (pair >= 0)).all():
+        raise ValueError(f"tolerance must be a number ≥ 0 or a pair of them, not {tolerance!r}.")
+    return np.broadcast_to(pair, (2,)).copy()
+
+
+@jax.jit
+def _evaluate_point(functions: Functions, point: Any) -> Evaluation:
+    # Jitted so that the user's functions are traced once, however often they are used.
+    return functions.bind()(jnp, point, ())
+
+
+@partial(jax.jit, static_argnums=2)
+def _evaluate_rows(functions: Functions, points: Any, count: int) -> Evaluation:
+    return functions.bind()(jnp, points, (count,))
+
+
+def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
+    """Evaluate a batch of vectors with functions that JAX can trace."""
+
+    def rows(part: jax.Array) -> Evaluation:
+        points = problem.space.unflatten(part)
+        if problem.vectorized:
+            return _evaluate_rows(problem.functions, points, len(part))
+        return jax.vmap(_evaluate_point, (None, 0))(problem.functions, points)
+
+    size = min(problem.batch_size or len(vectors), len(vectors))
+    whole = len(vectors) // size * size
+    try:
+        if size == len(vectors):
+            return rows(vectors)
+        parts = jax.lax.map(rows, vectors[:whole].reshape(whole // size, size, -1))
+        answer = jax.tree.map(lambda part: part.reshape(whole, *part.shape[2:]), parts)
+        if whole == len(vectors):
+            return answer
+        return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rows(vectors[whole:]))
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.NonConcreteBooleanIndexError,
+    ) as error:
+        raise TypeError(
+            "JAX cannot trace the problem's functions. Write them with jax.numpy (jnp.sin for "
+            "math.sin or np.sin, jnp.where for `if`), or pass host=True to call them as plain "
+            "Python."
+        ) from error
+
+
+def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
+    """How many inequalities and equalities there are, found without evaluating a point."""
+    if problem.host or problem.known_counts is not None:
+        return problem.known_counts or (0, 0)
+    vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
+    answer = jax.eval_shape(evaluate_traced, problem, vectors)
+    return answer.ineq.shape[1], answer.eq.shape[1]

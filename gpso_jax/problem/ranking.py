@@ -1,0 +1,80 @@
+"""Ranking by feasibility: the smaller excess wins, and among equals the smaller cost."""
+
+import jax
+import jax.numpy as jnp
+
+from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.pytree import pytree
+
+
+@pytree
+class Score:
+    """What points are ranked by. A point with a value that is not finite has both infinite."""
+
+    cost: jax.Array
+    """The objective, with its sign turned so that less is better."""
+    excess: jax.Array | None
+    """The summed violation beyond the tolerance, 0 if feasible; None without constraints."""
+
+    @classmethod
+    def worst(cls, shape: tuple[int, ...], constrained: bool) -> "Score":
+        """A score that no evaluated point falls behind."""
+        infinite = jnp.full(shape, jnp.inf, float)
+        return cls(infinite, infinite if constrained else None)
+
+    @property
+    def feasible(self) -> jax.Array:
+        """Whether the value is finite and every constraint holds."""
+        return self.cost < jnp.inf if self.excess is None else self.excess == 0
+
+    def relaxed(self, allowance: jax.Array) -> "Score":
+        """The score when an excess of up to `allowance` (ε) counts as feasible."""
+        if self.excess is None:
+            return self
+        return Score(self.cost, jnp.where(self.excess <= allowance, 0, self.excess))
+
+    def beats(self, other: "Score") -> jax.Array:
+        """Whether this is strictly better than `other`."""
+        cheaper = self.cost < other.cost
+        if self.excess is None or other.excess is None:
+            return cheaper
+        return (self.excess < other.excess) | ((self.excess == other.excess) & cheaper)
+
+    def argbest(self) -> jax.Array:
+        """The index of the best point, the first among equals."""
+        if self.excess is None:
+            return jnp.argmin(self.cost).astype(jnp.int32)
+
+        def better(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            first = (a[0] < b[0]) | (a[0] == b[0]) & (
+                (a[1] < b[1]) | (a[1] == b[1]) & (a[2] < b[2])
+            )
+            return tuple(jax.lax.select(first, x, y) for x, y in zip(a, b, strict=True))
+
+        count, infinite = len(self.cost), jnp.array(jnp.inf, self.cost.dtype)
+        columns = (self.excess, self.cost, jnp.arange(count, dtype=jnp.int32))
+        return jax.lax.reduce(columns, (infinite, infinite, jnp.int32(count)), better, (0,))[2]
+
+    def order(self) -> jax.Array:
+        """The indices of the points from best to worst."""
+        keys = (self.cost,) if self.excess is None else (self.excess, self.cost)
+        index = jnp.arange(len(self.cost), dtype=jnp.int32)
+        return jax.lax.sort((*keys, index), num_keys=len(keys))[-1]
+
+
+def score(problem: Problem, answer: Evaluation) -> Score:
+    """The scores of evaluated points."""
+    finite = jnp.isfinite(answer.value)
+    cost = jnp.where(finite, -answer.value if problem.maximize else answer.value, jnp.inf)
+    if not answer.ineq.shape[-1] + answer.eq.shape[-1]:
+        return Score(cost, None)
+    beyond = [answer.ineq - problem.tolerance[0], abs(answer.eq) - problem.tolerance[1]]
+    excess = jnp.maximum(jnp.concatenate(beyond, -1), 0).sum(-1)
+    return Score(cost, jnp.where(finite & ~jnp.isnan(excess), excess, jnp.inf))
+
+
+def violation(answer: Evaluation) -> jax.Array:
+    """The largest violation of each point: 0 if there is none, infinite if a constraint is NaN."""
+    rows = jnp.concatenate([answer.ineq, abs(answer.eq)], -1)
+    return jnp.where(jnp.isnan(rows), jnp.inf, rows).max(-1, initial=0)

@@ -1,0 +1,95 @@
+"""From the user's points, such as `x0`, to checked vectors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.problem.bounds import Slot
+from gpso_jax.problem.pytree import is_traced
+from gpso_jax.problem.space import Space
+
+
+def starting_vectors(space: Space, x0: Any) -> Any:
+    """The vectors of `x0`, in rows, or None if there is no starting point.
+
+    `x0` is one point, a list of points, or a point whose leaves have one more leading axis.
+    """
+    if x0 is None:
+        if space.model is None or space.model.start is None:
+            return None
+        return space.model.start[None]
+    try:
+        vectors = flatten(space, x0)
+    except ValueError as error:
+        if not isinstance(x0, list | tuple) or not x0:
+            raise ValueError(f"x0: {error}") from None
+        try:
+            rows = [flatten(space, point) for point in x0]
+        except ValueError as second:
+            raise ValueError(f"x0 as one point: {error} As a list of points: {second}") from None
+        vectors = (jnp if is_traced(rows) else np).concatenate(rows)
+    if is_traced((vectors, space)):
+        return vectors.astype(space.low.dtype)
+    return _inside(space, vectors)
+
+
+def flatten(space: Space, point: Any) -> Any:
+    """The vectors, in rows, of one point or of a batch of points."""
+    try:
+        leaves = space.structure.flatten_up_to(point)
+    except (ValueError, TypeError):
+        names = ", ".join(slot.name for slot in space.slots)
+        raise ValueError(f"its structure differs from that of the space ({names}).") from None
+    xp: Any = jnp if is_traced((point, space.tables)) else np
+    columns = []
+    for slot, table, leaf in zip(space.slots, space.tables, leaves, strict=True):
+        try:
+            array = xp.asarray(leaf if slot.labels is None else _label_index(slot, leaf), float)
+        except TypeError:
+            raise ValueError(f"variable {slot.name} is not an array of numbers.") from None
+        if slot.shape not in (array.shape, array.shape[1:]) or (array.ndim and not len(array)):
+            raise ValueError(
+                f"variable {slot.name} has shape {array.shape}; expected {slot.shape}."
+            )
+        if table is not None:
+            index = abs(array[..., None] - xp.asarray(table, float)).argmin(-1)
+            if xp is np and not np.allclose(np.asarray(table)[index], array, rtol=2e-7, atol=0):
+                raise ValueError(f"variable {slot.name} is {leaf}, which is not one of {table}.")
+            array = index.astype(float)
+        columns.append(array.reshape(1 if array.shape == slot.shape else len(array), -1))
+    if len({len(column) for column in columns}) > 1:
+        raise ValueError("its variables have shapes for different numbers of points.")
+    return xp.concatenate(columns, axis=1)
+
+
+def _label_index(slot: Slot, leaf: Any) -> Any:
+    labels = [label.value for label in slot.labels or ()]
+    for index, label in enumerate(labels):
+        if label is leaf or (label == leaf) is True or (label == leaf) is np.True_:
+            return index
+    if isinstance(leaf, list | np.ndarray) and np.ndim(leaf):
+        return [_label_index(slot, item) for item in leaf]
+    raise ValueError(f"variable {slot.name} is {leaf!r}, which is not one of {labels}.")
+
+
+def _inside(space: Space, given: np.ndarray) -> np.ndarray:
+    box = space if space.model is None else space.model
+    lower, upper = np.asarray(box.lower), np.asarray(box.upper)
+    # The bounds were rounded inward to this precision, so allow for that much.
+    slack = np.finfo(lower.dtype).eps * abs(given) * (lower.dtype == np.float32)
+    outside = ~((lower - slack <= given) & (given <= upper + slack) & np.isfinite(given))
+    fractional = (given != np.round(given)) & (space.model is None and space.integer)
+    for bad, cause in ((outside, "outside its bounds"), (fractional, "not an integer in")):
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            names = [
+                f"{slot.name}{list(index) or ''}"
+                for slot in space.slots
+                for index in np.ndindex(slot.shape)
+            ]
+            raise ValueError(
+                f"x0: variable {names[column]} is {given[row, column]}, which is {cause} "
+                f"[{lower[column]}, {upper[column]}]."
+            )
+    return np.clip(given.astype(lower.dtype), lower, upper)
