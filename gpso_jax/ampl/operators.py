@@ -1,0 +1,116 @@
+"""The operators of `.nl` expressions: their codes in a file and what they compute."""
+
+from collections.abc import Callable
+from typing import Any
+
+COUNTED = -1
+"""The arity of an operator whose number of operands is given in the file."""
+
+CODES: dict[int, tuple[str, int]] = {
+    0: ("sum", 2),
+    1: ("minus", 2),
+    2: ("multiply", 2),
+    3: ("divide", 2),
+    4: ("fmod", 2),
+    5: ("power", 2),
+    6: ("less", 2),
+    11: ("minimum", COUNTED),
+    12: ("maximum", COUNTED),
+    13: ("floor", 1),
+    14: ("ceil", 1),
+    15: ("abs", 1),
+    16: ("negative", 1),
+    20: ("or", 2),
+    21: ("and", 2),
+    22: ("<", 2),
+    23: ("<=", 2),
+    24: ("==", 2),
+    28: (">=", 2),
+    29: (">", 2),
+    30: ("!=", 2),
+    34: ("not", 1),
+    35: ("if", 3),
+    37: ("tanh", 1),
+    38: ("tan", 1),
+    39: ("sqrt", 1),
+    40: ("sinh", 1),
+    41: ("sin", 1),
+    42: ("log10", 1),
+    43: ("log", 1),
+    44: ("exp", 1),
+    45: ("cosh", 1),
+    46: ("cos", 1),
+    47: ("arctanh", 1),
+    48: ("arctan2", 2),
+    49: ("arctan", 1),
+    50: ("arcsinh", 1),
+    51: ("arcsin", 1),
+    52: ("arccosh", 1),
+    53: ("arccos", 1),
+    54: ("sum", COUNTED),
+    55: ("div", 2),
+    56: ("precision", 2),
+    57: ("round", 2),
+    58: ("trunc", 2),
+    59: ("sum", COUNTED),  # `count`: truth values are 0 and 1.
+    70: ("and", COUNTED),
+    71: ("or", COUNTED),
+    72: ("if", 3),  # `==> else`, between truth values.
+    73: ("iff", 2),
+}
+"""The name and arity of each code."""
+
+PIECEWISE_LINEAR = 64
+
+REFUSED = {
+    60: "numberof",
+    61: "numberof",
+    62: "atleast",
+    63: "atmost",
+    65: "if between strings",
+    66: "exactly",
+    67: "not atleast",
+    68: "not atmost",
+    69: "not exactly",
+    74: "alldiff",
+    75: "not alldiff",
+}
+
+_OWN: dict[str, Callable[..., Any]] = {
+    "less": lambda xp, a, b: xp.maximum(a - b, 0),
+    "or": lambda xp, a, b: (a != 0) | (b != 0),
+    "and": lambda xp, a, b: (a != 0) & (b != 0),
+    "iff": lambda xp, a, b: (a != 0) == (b != 0),
+    "not": lambda xp, a: a == 0,
+    "<": lambda xp, a, b: a < b,
+    "<=": lambda xp, a, b: a <= b,
+    "==": lambda xp, a, b: a == b,
+    ">=": lambda xp, a, b: a >= b,
+    ">": lambda xp, a, b: a > b,
+    "!=": lambda xp, a, b: a != b,
+    "if": lambda xp, test, yes, no: xp.where(test != 0, yes, no),
+    "div": lambda xp, a, b: xp.trunc(a / b),
+    "round": lambda xp, a, places: _to_places(xp.round, a, places),
+    "trunc": lambda xp, a, places: _to_places(xp.trunc, a, places),
+    "precision": lambda xp, a, digits: _to_places(xp.round, a, digits - _whole_digits(xp, a)),
+}
+
+LOGICAL = frozenset({"or", "and", "iff", "not", "<", "<=", "==", ">=", ">", "!="})
+JUMPING = LOGICAL | {"floor", "ceil", "fmod", "div", "round", "trunc", "precision"}
+"""Operators that can turn a rounding error in an operand into a jump."""
+
+ARITY = {name: 2 if arity == COUNTED else arity for name, arity in CODES.values()}
+"""Operands per node. The reader turns a list for `minimum`, `and` and the like into pairs."""
+
+
+def apply(xp: Any, name: str, *operands: Any) -> Any:
+    """Apply an operator with `numpy` or `jax.numpy`. Logical ones give booleans."""
+    return _OWN[name](xp, *operands) if name in _OWN else getattr(xp, name)(*operands)
+
+
+def _to_places(rounding: Callable[[Any], Any], value: Any, places: Any) -> Any:
+    return rounding(value * 10.0**places) / 10.0**places
+
+
+def _whole_digits(xp: Any, value: Any) -> Any:
+    return xp.floor(xp.log10(xp.where(value == 0, 1, xp.abs(value)))) + 1
