@@ -154,7 +154,9 @@ def _choice_block(name: str, choice: Choice, host: bool) -> Block:
         values.sort()
     block = _block(name, 0, len(values) - 1, (), INTEGER, whole=True)
     if host:
-        return block._replace(slot=block.slot._replace(labels=tuple(map(Opaque, values))))
+        block = block._replace(slot=block.slot._replace(labels=tuple(map(Opaque, values))))
+        fits = numeric and all(abs(value) < 2**31 for value in values)
+        return block._replace(table=np.asarray(values)) if fits else block
     if not numeric:
         raise TypeError(
             f"Variable {name}: a Choice of anything but numbers needs host=True, "

@@ -51,6 +51,8 @@ class Problem:
         autodiff: Let the solver differentiate the functions in place of finite differences.
         batch_size: Evaluate at most this many points at once, to bound the memory they need.
         on_error: When a host function raises: "raise", or "skip" to count it and rank it last.
+        constraint_counts: How many inequalities and equalities a host function gives. Only needed
+            inside `jit` or `sweep`, where finding out costs an evaluation.
         name: A name for reports.
         optimum: The known optimal value, for reports. No solver sees it, nor the name.
 
@@ -77,6 +79,7 @@ class Problem:
         autodiff: bool = False,
         batch_size: int | None = None,
         on_error: str = "raise",
+        constraint_counts: tuple[int, int] | None = None,
         name: str | None = None,
         optimum: Any = None,
     ) -> None:
@@ -95,7 +98,7 @@ class Problem:
         self.batch_size = None if batch_size is None else count_of("batch_size", batch_size)
         self.on_error, self.name = on_error, name
         self.dtype = float_type()
-        self.known_counts: tuple[int, int] | None = None
+        self.known_counts = None if constraint_counts is None else _counts(constraint_counts)
         self._given = None if isinstance(space, Space) else (space, integrality, tolerance)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -143,19 +146,22 @@ class Problem:
         vars(problem).update(fields)
         return problem
 
-    def for_solver(self) -> "Problem":
-        """The problem as solvers get it: in the current precision, without name or optimum."""
-        problem = self.changed(name=None, optimum=None)
-        if self.dtype == float_type():
-            return problem
-        if self._given is None:
+
+def for_solver(problem: Problem) -> Problem:
+    """The problem as solvers get it: in the current precision, without name or optimum."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected a Problem, not {problem!r}.")
+    changes: dict[str, Any] = {"name": None, "optimum": None, "dtype": float_type()}
+    if problem.dtype != float_type():
+        if problem._given is None:
             raise ValueError(
-                f"This problem was built in {self.dtype}, but JAX now works in {float_type()}. "
+                f"This problem was built in {problem.dtype}, but JAX now works in {float_type()}. "
                 "Set jax_enable_x64 before building it."
             )
-        space, integrality, tolerance = self._given
-        space = Space.of(space, integrality, self.host)
-        return problem.changed(space=space, tolerance=_tolerances(tolerance), dtype=float_type())
+        space, integrality, tolerance = problem._given
+        changes["space"] = Space.of(space, integrality, problem.host)
+        changes["tolerance"] = _tolerances(tolerance)
+    return problem.changed(**changes)
 
 
 def count_of(name: str, value: Any, least: int = 1) -> int:
@@ -169,6 +175,13 @@ def count_of(name: str, value: Any, least: int = 1) -> int:
     if not whole or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def _counts(pair: Any) -> tuple[int, int]:
+    if np.shape(pair) != (2,):
+        raise ValueError(f"constraint_counts must be a pair of numbers, not {pair!r}.")
+    inequalities, equalities = (count_of("constraint_counts", count, least=0) for count in pair)
+    return inequalities, equalities
 
 
 def _tolerances(tolerance: Any) -> Any:
@@ -194,14 +207,18 @@ def _evaluate_rows(functions: Functions, points: Any, count: int) -> Evaluation:
     return functions.bind()(jnp, points, (count,))
 
 
+def evaluate_points(problem: Problem, points: Any, count: int) -> Evaluation:
+    """Evaluate `count` points, given as the user's pytree with a leading axis."""
+    if problem.vectorized:
+        return _evaluate_rows(problem.functions, points, count)
+    return jax.vmap(_evaluate_point, (None, 0))(problem.functions, points)
+
+
 def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
     """Evaluate a batch of vectors with functions that JAX can trace."""
 
     def rows(part: jax.Array) -> Evaluation:
-        points = problem.space.unflatten(part)
-        if problem.vectorized:
-            return _evaluate_rows(problem.functions, points, len(part))
-        return jax.vmap(_evaluate_point, (None, 0))(problem.functions, points)
+        return evaluate_points(problem, problem.space.unflatten(part), len(part))
 
     size = min(problem.batch_size or len(vectors), len(vectors))
     whole = len(vectors) // size * size
@@ -228,7 +245,7 @@ def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
 
 def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
     """How many inequalities and equalities there are, found without evaluating a point."""
-    if problem.host or problem.known_counts is not None:
+    if problem.host:
         return problem.known_counts or (0, 0)
     vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
     answer = jax.eval_shape(evaluate_traced, problem, vectors)

@@ -41,6 +41,11 @@ class Score:
             return cheaper
         return (self.excess < other.excess) | ((self.excess == other.excess) & cheaper)
 
+    def clearly_beats(self, other: "Score") -> jax.Array:
+        """Whether this is better than `other` by more than a polishing of the last digits."""
+        excess = None if self.excess is None else 1.01 * self.excess
+        return Score(self.cost + 1e-6 * abs(self.cost), excess).beats(other)
+
     def argbest(self) -> jax.Array:
         """The index of the best point, the first among equals."""
         if self.excess is None:

@@ -52,7 +52,7 @@ def flatten(space: Space, point: Any) -> Any:
             raise ValueError(
                 f"variable {slot.name} has shape {array.shape}; expected {slot.shape}."
             )
-        if table is not None:
+        if table is not None and slot.labels is None:
             index = abs(array[..., None] - xp.asarray(table, float)).argmin(-1)
             if xp is np and not np.allclose(np.asarray(table)[index], array, rtol=2e-7, atol=0):
                 raise ValueError(f"variable {slot.name} is {leaf}, which is not one of {table}.")

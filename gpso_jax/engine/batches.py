@@ -1,0 +1,113 @@
+"""Sorting a sweep's problems and algorithms into groups that can share a compiled loop."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.engine.budget import Budget
+from gpso_jax.engine.host import without_functions
+from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.problem.functions import Evaluation, Functions
+from gpso_jax.problem.problem import Problem, evaluate_points
+from gpso_jax.problem.pytree import is_traced, pytree, static, take
+
+
+@pytree
+class Problems:
+    """Problems of one shape, stacked. Those that differ only in their data share their code."""
+
+    shared: Problem
+    """Everything but the functions, with a leading axis over the problems."""
+    branches: tuple[Problem, ...]
+    """For each distinct set of functions, the problems that use it, stacked."""
+    places: Any
+    """For each problem, its branch and its place there."""
+    start: Any
+    counts: tuple[int, int] = static()
+
+    @classmethod
+    def of(cls, problems: list[Problem], budgets: list[Budget]) -> "Problems":
+        """Stack problems that have the same `shape_of`."""
+        branches = grouped(range(len(problems)), lambda index: _form(problems[index]))
+        places = np.zeros((len(problems), 2), np.int32)
+        for branch, members in enumerate(branches):
+            places[members] = [(branch, place) for place in range(len(members))]
+        return cls(
+            shared=stack([without_functions(problem) for problem in problems]),
+            branches=tuple(stack([problems[index] for index in members]) for members in branches),
+            places=places,
+            start=stack([budget.start for budget in budgets]),
+            counts=budgets[0].counts,
+        )
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def pick(self, index: jax.Array) -> Problem:
+        """One problem. Its functions are a switch, which stays a branch if `index` is not mapped."""
+        branch, place = self.places[index]
+        options = [
+            take(problems, jnp.minimum(place, len(problems.tolerance) - 1))
+            for problems in self.branches
+        ]
+        if len(options) == 1:
+            return options[0]
+
+        def switch(points: Any, branch: jax.Array, options: list[Problem]) -> Evaluation:
+            count = len(jax.tree.leaves(points)[0])
+            calls = [
+                lambda problem=problem: evaluate_points(problem, points, count)
+                for problem in options
+            ]
+            return jax.lax.switch(branch, calls)
+
+        functions = Functions.of(switch, None, None, None, (branch, options))
+        sizes = [problem.batch_size for problem in options if problem.batch_size]
+        return take(self.shared, index).changed(
+            functions=functions, vectorized=True, batch_size=min(sizes, default=None)
+        )
+
+
+def shape_of(problem: Problem, budget: Budget) -> Hashable:
+    """What problems must have in common to share a loop."""
+    functions = id(problem) if problem.host else None
+    return _form((without_functions(problem), budget.start)), budget.counts, functions
+
+
+def stacks_of(solvers: list[Hybrid]) -> list[list[list[int]]]:
+    """The indices of the solvers, as stacks of families.
+
+    A family differs only in the values of its hyperparameters, which become one more mapped axis.
+    Plain algorithms whose families are equally large form a stack and share a loop.
+    """
+    families = grouped(range(len(solvers)), lambda index: _form(solvers[index]))
+    return grouped(families, lambda f: len(f) if solvers[f[0]].plain else ("alone", f[0]))
+
+
+def grouped(items: Iterable[Any], key: Callable[[Any], Hashable]) -> list[list[Any]]:
+    """Items with equal keys together, in order of first appearance."""
+    groups: dict[Hashable, list[Any]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def stack(trees: list[Any]) -> Any:
+    """Equal pytrees as one, with a new leading axis."""
+
+    def join(*leaves: Any) -> Any:
+        on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
+        return np.stack(leaves) if on_host and not is_traced(leaves) else jnp.stack(leaves)
+
+    return jax.tree.map(join, *trees)
+
+
+def _form(tree: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    # Plain numbers may mix, as in a grid over 1 and 1.5, but arrays keep their types.
+    return structure, tuple(
+        (np.shape(x), getattr(x, "dtype", None) if np.ndim(x) else None) for x in leaves
+    )

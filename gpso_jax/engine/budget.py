@@ -1,0 +1,75 @@
+"""From the user's limits to the shape and length of a run."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+
+from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.engine.memory import check_run_fits
+from gpso_jax.engine.run import batch_size, step_cost
+from gpso_jax.problem.problem import Problem, constraint_counts, count_of
+from gpso_jax.problem.start import starting_vectors
+
+_MOST_STEPS = 2**31 - 2
+
+
+class Budget(NamedTuple):
+    """A run as it will be made."""
+
+    solver: Hybrid
+    population: int
+    iterations: int
+    limited_by_evaluations: bool
+    counts: tuple[int, int]
+    start: Any
+    cost: int
+    """Evaluations per step."""
+
+
+def budget_for(
+    problem: Problem,
+    algorithm: Any,
+    population: int | None,
+    iterations: int | None,
+    max_evaluations: int | None = None,
+    x0: Any = None,
+) -> Budget:
+    """Check the limits, and fill in those that are missing."""
+    solver, start = Hybrid.of(algorithm), starting_vectors(problem.space, x0)
+    starts = 0 if start is None else len(start)
+    most = None if max_evaluations is None else count_of("max_evaluations", max_evaluations)
+    if population is None:
+        population = max(_default_population(problem, solver, most), starts)
+    population = count_of("population", population)
+    if starts > population:
+        raise ValueError(f"x0 has {starts} points, more than the population of {population}.")
+    check_run_fits(problem, population)
+
+    counts = constraint_counts(problem, batch_size(problem, solver, population, (0, 0)))
+    # A host function's constraints are unknown until it has run, so plan for some.
+    planned = (1, 0) if problem.host and problem.known_counts is None else counts
+    if most is not None and most < 2 * step_cost(problem, solver, population, planned):
+        solver = replace(solver, polish=False)  # It could not take a single step.
+    cost = step_cost(problem, solver, population, planned)
+    if iterations is not None:
+        iterations = count_of("iterations", iterations, least=0)
+    elif most is None:
+        iterations = 100 if solver.plain else 1000
+    by_evaluations = False
+    if most is not None:
+        if most < cost:
+            raise ValueError(
+                f"max_evaluations={most} is less than the {cost} evaluations of one step with a "
+                f"population of {population}. Raise it, or lower the population."
+            )
+        by_evaluations = iterations is None or most // cost - 1 < iterations
+        iterations = most // cost - 1 if by_evaluations else iterations
+    assert iterations is not None
+    iterations = min(iterations, _MOST_STEPS)
+    return Budget(solver, population, iterations, by_evaluations, counts, start, cost)
+
+
+def _default_population(problem: Problem, solver: Hybrid, most: int | None) -> int:
+    usual = 40 if solver.plain else min(10 + 2 * problem.space.size, 40)
+    # A small budget is better spent on several steps of a small population.
+    return usual if most is None else max(min(usual, most // 10), 4)

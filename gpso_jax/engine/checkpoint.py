@@ -1,0 +1,114 @@
+"""Saving a run, and refusing to resume it on another problem."""
+
+import hashlib
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gpso_jax.engine.archive import read_archive, write_archive
+from gpso_jax.engine.budget import Budget
+from gpso_jax.engine.run import Run
+from gpso_jax.problem.problem import Problem
+
+KIND, VERSION = "checkpoint", 1
+
+
+class Saved(NamedTuple):
+    """What a checkpoint holds beside the run's arrays."""
+
+    counts: tuple[int, int] | None
+    evaluations: int
+    failures: int
+
+
+class Checkpoint:
+    """The file that one run is saved in."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], problem: Problem, budget: Budget, key: Any
+    ) -> None:
+        self.path = Path(path)
+        if self.path.is_dir() or not self.path.parent.is_dir():
+            raise ValueError(f"checkpoint {self.path} must be a file in a folder that exists.")
+        solver, space = budget.solver, problem.space
+        self._key = np.asarray(key).tolist()
+        self._identity = {
+            "precision": str(problem.dtype),
+            "problem shape (the variables)": space.describe(),
+            "sense (minimise or maximise)": "maximize" if problem.maximize else "minimize",
+            "algorithm": f"{solver.options()}",
+            "problem shape (the constraints)": None if problem.host else list(budget.counts),
+            "population": budget.population,
+            "setting of autodiff": problem.autodiff,
+            "set of hyperparameters of the algorithm": _digest(solver),
+            "problem's bounds": _digest((space.lower, space.upper, space.tables)),
+            "problem's tolerance": _digest(problem.tolerance),
+            "problem's args": _digest(problem.functions),
+        }
+
+    def save(self, run: Run, history: np.ndarray, saved: Saved) -> None:
+        """Replace the file, atomically."""
+        header = {"identity": self._identity, "key": self._key, **saved._asdict()}
+        arrays = _named(jax.device_get(replace(run, start=None)))
+        write_archive(self.path, KIND, VERSION, header, {**arrays, "history": history})
+
+    def read(self) -> tuple[Saved, dict[str, np.ndarray]] | None:
+        """The file's contents, or None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        header, arrays = read_archive(self.path, KIND, VERSION)
+        if not {"identity", "key", *Saved._fields} <= set(header) or "history" not in arrays:
+            raise self._refusal("is damaged: parts are missing")
+        for name, wanted in self._identity.items():
+            found = header["identity"].get(name)
+            if found != wanted:
+                raise self._refusal(
+                    f"comes from a different {name}: it has {str(found)[:200]}, "
+                    f"and this run has {str(wanted)[:200]}"
+                )
+        if header["key"] != self._key:
+            message = f"Checkpoint {self.path} was started with another key; resuming that run."
+            warnings.warn(message, stacklevel=2)
+        counts = header["counts"] and (header["counts"][0], header["counts"][1])
+        return Saved(counts, header["evaluations"], header["failures"]), arrays
+
+    def restore(self, fresh: Run, arrays: dict[str, np.ndarray]) -> Run:
+        """The saved run, given a new one of the same form."""
+        leaves = []
+        for name, leaf in _named(replace(fresh, start=None)).items():
+            found = arrays.get(name)
+            if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
+                raise self._refusal(f"does not fit this problem and algorithm at {name}")
+            leaves.append(found)
+        run = jax.tree.unflatten(jax.tree.structure(replace(fresh, start=None)), leaves)
+        # The new call's number of iterations holds, so a finished run can be extended.
+        swarm = replace(run.swarm, iterations=fresh.swarm.iterations)
+        return replace(run, swarm=swarm, start=fresh.start)
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(
+            f"Checkpoint {self.path} {cause}. It was left untouched; remove it or choose another "
+            "path to start anew."
+        )
+
+
+def _named(run: Run) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(run)
+    }
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        array = np.asarray(leaf)
+        digest.update(array.astype("<c16" if array.dtype.kind == "c" else "<f8").tobytes())
+    return f"digest {digest.hexdigest()[:16]}"

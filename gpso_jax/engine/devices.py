@@ -1,0 +1,80 @@
+"""Spreading work over devices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.problem import Problem, evaluate_traced
+
+_AXIS = "gpso"
+
+
+def mesh_of(devices: Sequence[Any] | None) -> Mesh:
+    """One axis over the given devices, or over all that JAX sees."""
+    chosen = jax.devices() if devices is None else devices
+    if not (
+        isinstance(chosen, Sequence)
+        and chosen
+        and all(isinstance(device, jax.Device) for device in chosen)
+    ):
+        raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+    return Mesh(np.array(chosen), (_AXIS,))
+
+
+def sharded(function: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
+    """`function(common, rows)`, with each device taking an equal share of the rows."""
+    if list(mesh.devices.flat) == jax.devices()[:1]:
+        return function
+    split = PartitionSpec(_AXIS)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+
+
+def replicated(mesh: Mesh) -> NamedSharding:
+    """The placement of an array that every device holds whole."""
+    return NamedSharding(mesh, PartitionSpec())
+
+
+def gathered(tree: Any) -> Any:
+    """Sharded arrays as whole NumPy arrays, on every process."""
+    if all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tree)):
+        return jax.device_get(tree)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(tree, tiled=True)
+
+
+def evaluate_sharded(problem: Problem, vectors: jax.Array, mesh: Mesh) -> Evaluation:
+    """Evaluate a batch across devices, each point once, whether or not it divides evenly."""
+    count, devices = len(vectors), mesh.size
+    each, extra = divmod(count, devices)
+    if devices == 1:
+        return evaluate_traced(problem, vectors)
+
+    def evaluate(problem: Problem, share: jax.Array) -> Evaluation:
+        parts = [evaluate_traced(problem, share[0, :each])] if each else []
+        if extra:
+            shapes = jax.eval_shape(evaluate_traced, problem, share[0, each:])
+            last = jax.lax.cond(
+                jax.lax.axis_index(_AXIS) < extra,
+                lambda: evaluate_traced(problem, share[0, each:]),
+                lambda: jax.tree.map(jnp.zeros_like, shapes),
+            )
+            parts.append(last)
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows)[None], *parts)
+
+    # Deal the rows out like cards, so that the devices that get one more come first.
+    padded = jnp.pad(vectors, ((0, -count % devices), (0, 0)))
+    hands = padded.reshape(-1, devices, vectors.shape[1]).swapaxes(0, 1)
+    hands = jax.lax.with_sharding_constraint(hands, replicated(mesh))
+    answer = sharded(evaluate, mesh)(problem, hands)
+    answer = jax.lax.with_sharding_constraint(answer, replicated(mesh))
+    return jax.tree.map(
+        lambda part: part.swapaxes(0, 1).reshape(len(padded), *part.shape[2:])[:count], answer
+    )

@@ -1,0 +1,203 @@
+"""A run outside `jit`: compiled stretches, with Python in between to watch, save and stop."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from gpso_jax.engine import step
+from gpso_jax.engine.budget import Budget
+from gpso_jax.engine.checkpoint import Checkpoint, Saved
+from gpso_jax.engine.compiling import compile_loop
+from gpso_jax.engine.devices import replicated
+from gpso_jax.engine.host import HostEvaluator, without_functions
+from gpso_jax.engine.loop import Rules, start_run
+from gpso_jax.engine.progress import progress_bar
+from gpso_jax.engine.result import Interrupted, Result, Status, result_of
+from gpso_jax.engine.run import Run, with_constraints
+from gpso_jax.problem.problem import Problem
+
+_ROOM = 1024
+"""The most steps in one stretch."""
+_STRETCH = 0.05
+"""The seconds that a stretch should take, so that limits and Ctrl-C act promptly."""
+_SAVING_SHARE = 0.05
+"""The share of the time that may go into checkpoints."""
+
+
+class Watch(NamedTuple):
+    """What the caller wants done between stretches."""
+
+    deadline: float
+    callback: Callable[[Result], Any] | None
+    callback_every: int
+    progress: bool
+    checkpoint: Checkpoint | None
+
+
+class _Moment(NamedTuple):
+    """A run between two steps. It is replaced whole, so Ctrl-C never finds it half updated."""
+
+    run: Run
+    seen: Run
+    """The few parts of `run` that Python looks at, as NumPy values."""
+    saved: Saved
+
+
+class Driver:
+    """Carries one run to its end."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        budget: Budget,
+        key: Any,
+        rules: Rules,
+        watch: Watch,
+        place: Executor | Mesh | None,
+    ) -> None:
+        self.problem, self.budget, self.key = problem, budget, key
+        self.rules, self.watch = rules, watch
+        self.mesh = place if isinstance(place, Mesh) else None
+        self.host = None
+        if problem.host:
+            self.host = HostEvaluator(problem, None if isinstance(place, Mesh) else place)
+        self.history = np.zeros(_ROOM, problem.dtype)
+        self._loop: Callable[..., Any] | None = None
+        self._next_save, self._saved_steps = 0.0, 0
+        self.now = self._first_moment()
+
+    def solve(self) -> Result:
+        """Run until something says stop."""
+        try:
+            with progress_bar(self.watch.progress, self.budget.iterations) as show:
+                status = self._repeat(show)
+        except Interrupted:
+            raise
+        except KeyboardInterrupt:
+            raise Interrupted(self._result(self.now, Status.INTERRUPTED)) from None
+        finally:
+            self._save()
+        if status == Status.ITERATIONS and self.budget.limited_by_evaluations:
+            status = Status.MAX_EVALUATIONS
+        return self._result(self.now, status)
+
+    def _repeat(self, show: Callable[[int, Any], None]) -> Status:
+        watch, stretch = self.watch, 1
+        while not (status := Status(int(self.rules.status(self.problem, self.now.seen)))):
+            steps, began = int(self.now.seen.steps), time.monotonic()
+            if steps and began >= watch.deadline:
+                return Status.TIME_LIMIT
+            if watch.callback is not None:
+                stretch = min(stretch, watch.callback_every - (steps - 1) % watch.callback_every)
+            self.now = (
+                self._traced_steps(stretch) if self.host is None else self._host_step(self.host)
+            )
+            ended = time.monotonic()
+            stretch = int(np.clip(stretch * _STRETCH / max(ended - began, 1e-6), 1, _ROOM))
+            iteration = int(self.now.seen.steps) - 1
+            show(iteration, self.now.seen.best)
+            if ended >= self._next_save:
+                self._save()
+            if iteration and iteration % watch.callback_every == 0 and self._callback_stops():
+                return Status.CALLBACK
+        return status
+
+    def _callback_stops(self) -> bool:
+        if self.watch.callback is None:
+            return False
+        try:
+            return bool(self.watch.callback(self._result(self.now, Status.RUNNING)))
+        except StopIteration:
+            return True
+
+    def _fresh(self, counts: tuple[int, int]) -> Run:
+        budget = self.budget
+        return start_run(
+            without_functions(self.problem),
+            budget.solver,
+            self.key,
+            np.int32(budget.iterations),
+            budget.start,
+            population=budget.population,
+            counts=counts,
+        )
+
+    def _first_moment(self) -> _Moment:
+        checkpoint = self.watch.checkpoint
+        found = None if checkpoint is None else checkpoint.read()
+        if checkpoint is None or found is None:
+            run, saved = self._fresh(self.budget.counts), Saved(self.problem.known_counts, 0, 0)
+        else:
+            saved, arrays = found
+            run = checkpoint.restore(self._fresh(saved.counts or self.budget.counts), arrays)
+            self._remember(0, arrays["history"])
+            self._saved_steps = int(run.steps)
+            if self.host is not None:
+                self.host.counts, self.host.evaluations, self.host.failures = saved
+        if self.mesh is not None:
+            run = jax.device_put(jax.device_get(run), replicated(self.mesh))
+        return _Moment(run, _seen(run), saved)
+
+    def _traced_steps(self, count: int) -> _Moment:
+        run, before, saved = self.now
+        arguments = (self.problem, self.budget.solver, run, self.rules, np.int32(count))
+        if self._loop is None:
+            self._loop = compile_loop(arguments, _ROOM, self.mesh)
+        run, values = self._loop(*arguments)
+        seen = _seen(run)
+        made = int(seen.steps - before.steps)
+        self._remember(int(before.steps), np.asarray(values)[:made])
+        return _Moment(run, seen, Saved(run.counts, saved.evaluations + made * self.budget.cost, 0))
+
+    def _host_step(self, host: HostEvaluator) -> _Moment:
+        problem, run = without_functions(self.problem), self.now.run
+        vectors = step.waiting(problem, run)
+        answer = host(vectors)
+        if host.counts not in (None, run.counts):
+            run = with_constraints(run, self._fresh(host.counts or run.counts))
+        run = step.finish(problem, self.budget.solver, run, (vectors, answer), host)
+        moment = _Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures))
+        best = moment.seen.best
+        worst = -np.inf if problem.maximize else np.inf
+        self._remember(int(self.now.seen.steps), [best.value if best.score.feasible else worst])
+        if host.interrupted:  # The broken step gives its best point, but is not kept.
+            raise Interrupted(self._result(moment, Status.INTERRUPTED)) from None
+        return moment
+
+    def _remember(self, start: int, values: Any) -> None:
+        stop = start + len(values)
+        if stop > len(self.history):
+            self.history = np.resize(self.history, 2 * stop)
+        self.history[start:stop] = values
+
+    def _save(self) -> None:
+        steps, began = int(self.now.seen.steps), time.monotonic()
+        if self.watch.checkpoint is not None and steps > self._saved_steps:
+            if jax.process_index() == 0 or self.mesh is None:
+                self.watch.checkpoint.save(self.now.run, self.history[:steps], self.now.saved)
+            self._saved_steps = steps
+            self._next_save = began + (time.monotonic() - began) / _SAVING_SHARE
+
+    def _result(self, moment: _Moment, status: Status) -> Result:
+        steps = int(moment.seen.steps)
+        history = self.history[1:steps] if steps else self.history[:0]
+        return result_of(
+            self.problem,
+            moment.seen.best,
+            status,
+            nfev=moment.saved.evaluations,
+            nit=max(steps - 1, 0),
+            history=history,
+            failures=moment.saved.failures,
+        )
+
+
+def _seen(run: Run) -> Run:
+    hidden: Any = dict.fromkeys(("swarm", "memory", "polish", "record", "start", "seed"))
+    return jax.tree.map(np.asarray, replace(run, **hidden))

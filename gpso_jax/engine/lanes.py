@@ -1,0 +1,135 @@
+"""The compiled program of a sweep.
+
+A *lane* is one run of one setting of the hyperparameters, for every algorithm of a stack. Lanes
+are mapped in chunks, chunks follow each other, and each device takes an equal share of them.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from gpso_jax.engine.batches import Problems
+from gpso_jax.engine.devices import sharded
+from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.engine.loop import compiled_step
+from gpso_jax.engine.memory import capacity, swarm_bytes
+from gpso_jax.engine.run import Run, begin
+from gpso_jax.engine.step import stacked_step
+from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.problem.pytree import pytree, static, take
+
+_CHUNK_COORDINATES = 4096
+"""On a CPU, a chunk of about this many coordinates keeps all its arrays in a core's cache."""
+
+
+class Outcome(NamedTuple):
+    """The end of a run."""
+
+    vector: Any
+    fun: Any
+    violation: Any
+    feasible: Any
+    history: Any
+
+
+@pytree
+class Job:
+    """A group of problems, to be solved by a stack of families."""
+
+    problems: Problems
+    families: tuple[Hybrid, ...]
+    """Each with a leading axis over its settings."""
+    lanes: Any
+    """[chunk, lane, 2]: the setting and the run of each lane."""
+    population: int = static()
+    iterations: int = static()
+    fast_draws: bool = static()
+    mesh: Mesh = static()
+
+
+def lay_out(
+    problem: Problem,
+    population: int,
+    settings: int,
+    runs: int,
+    depth: int,
+    mesh: Mesh,
+    chunk: int | None,
+) -> np.ndarray:
+    """The lanes of a job whose stack is `depth` deep. Spare lanes repeat the last."""
+    count = settings * runs
+    if problem.host:
+        chunk = 1  # So that there are no spare lanes to call a simulator for.
+    elif chunk is None and mesh.devices.flat[0].platform == "cpu":
+        # From the size of a run alone, so that every sweep does the same arithmetic on it.
+        chunk = int(np.clip(_CHUNK_COORDINATES // (population * problem.space.size), 1, 5))
+    else:
+        fits = max(capacity() / 2 // (depth * swarm_bytes(problem, population)), 1)
+        chunk = int(min(chunk or fits, -(-count // mesh.size)))
+    chunks = -(-count // (chunk * mesh.size)) * mesh.size
+    lanes = np.minimum(np.arange(chunks * chunk, dtype=np.int32), count - 1)
+    return np.stack(divmod(lanes, runs), -1).reshape(chunks, chunk, 2)
+
+
+@jax.jit
+def run_jobs(jobs: list[Job], key: jax.Array) -> list[Outcome]:
+    """For each job, outcomes with leading axes [chunk, problem, lane, family]."""
+    return [
+        sharded(_run_chunks, job.mesh)((replace(job, lanes=None), key), job.lanes) for job in jobs
+    ]
+
+
+def _run_chunks(common: tuple[Job, jax.Array], chunks: jax.Array) -> Outcome:
+    job, words = common
+    key = jax.random.wrap_key_data(words, impl="threefry2x32" if len(words) == 2 else "rbg")
+    # Run r's key depends on the user's key and on r alone.
+    fold = jax.vmap(lambda run: jax.random.key_data(jax.random.fold_in(key, run)))
+    keys = fold(chunks[..., 1].ravel()).reshape(*chunks.shape[:2], -1)
+    count = len(job.problems)
+
+    def run_chunk(index: jax.Array) -> Outcome:
+        chunk, number = index // count, index % count
+        start = take(job.problems.start, number)
+        lane = partial(_run_lane, job, job.problems.pick(number), start)
+        solvers = take(job.families, chunks[chunk, :, 0])
+        if chunks.shape[1] == 1:
+            return jax.tree.map(lambda leaf: leaf[None], lane(*take((solvers, keys[chunk]), 0)))
+        return jax.vmap(lane)(solvers, keys[chunk])
+
+    outcomes = jax.lax.map(run_chunk, jnp.arange(len(chunks) * count, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: leaf.reshape(len(chunks), count, *leaf.shape[1:]), outcomes)
+
+
+def _run_lane(
+    job: Job, problem: Problem, start: Any, solvers: tuple[Hybrid, ...], key: jax.Array
+) -> Outcome:
+    sizes = (job.population, job.problems.counts, job.fast_draws)
+    runs = [begin(problem, solver, key, job.iterations, start, *sizes) for solver in solvers]
+
+    def once(carry: Any, _: None) -> tuple[Any, jax.Array]:
+        run, memories = carry
+        if len(solvers) == 1:
+            run = compiled_step(problem, solvers[0], run)
+        else:
+            algorithms = tuple(solver.search for solver in solvers)
+            run, memories = stacked_step(
+                problem, algorithms, run, memories, partial(evaluate_traced, problem)
+            )
+        return (run, memories), run.best.feasible_value(problem)
+
+    first: tuple[Run, Any] = (runs[0], None)
+    if len(solvers) > 1:
+        # All start from the same points, and differ only in their memories.
+        stacked = jax.tree.map(
+            lambda leaf: jnp.stack([leaf] * len(runs)), replace(runs[0], memory=None)
+        )
+        first = (stacked, tuple(run.memory for run in runs))
+    (run, _), history = jax.lax.scan(once, first, length=job.iterations + 1)
+    best = run.best
+    outcome = Outcome(best.vector, best.value, best.violation, best.score.feasible, history.T)
+    return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)

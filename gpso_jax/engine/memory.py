@@ -1,0 +1,58 @@
+"""Refusing, before anything is allocated, what cannot fit in memory."""
+
+import contextlib
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from gpso_jax.problem.problem import Problem
+
+_SWARM_ARRAYS = 10
+"""About how many arrays of a swarm's size a step holds, its old state and its new."""
+
+
+@cache
+def capacity() -> float:
+    """The bytes of memory that one device has; infinite if that cannot be found out."""
+    statistics = jax.local_devices()[0].memory_stats()
+    if statistics and "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    return min(limits)
+
+
+def swarm_bytes(problem: Problem, population: int) -> int:
+    """The memory that one run works in."""
+    return _SWARM_ARRAYS * population * (problem.space.vector_size + 2) * problem.dtype.itemsize
+
+
+def check_fits(needed: float, what: str, advice: str) -> None:
+    """Raise `MemoryError` if `needed` bytes are more than there are."""
+    if needed > capacity():
+        raise MemoryError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, but there are only "
+            f"{capacity() / 1e9:,.1f} GB. {advice}"
+        )
+
+
+def check_run_fits(problem: Problem, population: int) -> None:
+    """Refuse a swarm that is too large."""
+    what = f"A population of {population:,} in {problem.space.size:,} dimensions"
+    check_fits(swarm_bytes(problem, population), what, "Lower the population.")
+
+
+def check_program_fits(compiled: Any) -> None:
+    """Refuse a compiled program that is too large, the user's functions included."""
+    use = compiled.memory_analysis()
+    if use is not None:
+        needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        advice = "Pass batch_size= to evaluate fewer points at once, or lower the population."
+        check_fits(needed, "Evaluating this problem", advice)

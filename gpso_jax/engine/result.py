@@ -1,0 +1,144 @@
+"""What a run returns."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.engine.host import host_point
+from gpso_jax.engine.run import Best
+from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.pytree import is_traced, pytree
+
+
+class Status(IntEnum):
+    """Why a run ended. The last two take the place of the others when they apply."""
+
+    RUNNING = 0
+    ITERATIONS = 1
+    MAX_EVALUATIONS = 2
+    TARGET = 3
+    PATIENCE = 4
+    TIME_LIMIT = 5
+    CALLBACK = 6
+    INTERRUPTED = 7
+    NO_FEASIBLE_POINT = 8
+    NO_FINITE_VALUE = 9
+
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not ended.",
+    Status.ITERATIONS: "Made all iterations. Raise iterations= to search longer.",
+    Status.MAX_EVALUATIONS: "Spent the evaluation budget. Raise max_evaluations= to search longer.",
+    Status.TARGET: "Reached the target.",
+    Status.PATIENCE: "The best point stopped improving. Raise patience= to search longer.",
+    Status.TIME_LIMIT: "Reached the time limit. Raise time_limit= to search longer.",
+    Status.CALLBACK: "The callback stopped the run.",
+    Status.INTERRUPTED: "The run was interrupted.",
+    Status.NO_FEASIBLE_POINT: (
+        "No feasible point was found; x is the one that came closest. Search longer, or check "
+        "the constraints and the tolerance."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "No point gave a finite value: all were NaN, infinite or failed. Check the function and "
+        "the bounds, or pass a point that works as x0."
+    ),
+}
+
+
+@pytree
+class Result:
+    """The best point of a run. Under `vmap`, every field gains the batch's axis."""
+
+    x: Any
+    """The point, with the structure of the space."""
+    fun: Any
+    """The objective at `x`, with the user's sign and no penalty."""
+    violation: Any
+    """The largest violation of a constraint at `x`."""
+    feasible: Any
+    """Whether `fun` is finite and every constraint holds within the tolerance."""
+    status: Any
+    """A `Status`; inside `jit` or `vmap`, its number."""
+    nfev: Any
+    """The evaluations made, of every kind."""
+    nit: Any
+    """The iterations made after the starting points were evaluated."""
+    history: Any
+    """The best feasible value after each iteration, infinitely bad until there is one."""
+    failures: Any
+    """The evaluations that raised and were skipped."""
+
+    @property
+    def success(self) -> Any:
+        """Whether `x` is a usable answer. No search can prove that it is the best there is."""
+        return self.feasible
+
+    @property
+    def message(self) -> Any:
+        """`status` in words, with what to do next; for a batch, an array of them."""
+        texts = np.array([_MESSAGES[status] for status in Status], object)
+        return texts[np.asarray(self.status)]
+
+    def __repr__(self) -> str:
+        names = ("x", "fun", "violation", "feasible", "success", "nfev", "nit")
+        concrete = all(isinstance(v, jax.Array | np.ndarray | int) for v in (self.status, self.nit))
+        if is_traced(self) or not concrete:
+            return f"Result({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+        rows = {name: _show(getattr(self, name)) for name in names}
+        if np.any(self.failures):
+            rows["failures"] = _show(self.failures)
+        if np.ndim(self.status):
+            rows["status"] = _show(self.status)
+        else:
+            rows |= {"status": Status(int(self.status)).name, "message": self.message}
+        lines = (f"{k:>10}: {v}".replace("\n", "\n" + " " * 12) for k, v in rows.items())
+        return "\n".join(["Result", *lines])
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `solve`. The best point so far is in `result`."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(f"The best point so far is in this exception's .result\n{result!r}")
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupted, (self.result,)
+
+
+class _Text(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _show(tree: Any) -> str:
+    def leaf(value: Any) -> Any:
+        if not isinstance(value, jax.Array | np.ndarray | np.generic):
+            return value
+        array = np.asarray(value)
+        return _Text(
+            np.array2string(array, separator=", ", threshold=50) if array.ndim else array[()]
+        )
+
+    return repr(jax.tree.map(leaf, tree))
+
+
+def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Result:
+    """The result for a run's best point. Outside a trace this compiles nothing."""
+    if is_traced((problem, best, status)):
+        status = jnp.where(best.score.feasible, status, int(Status.NO_FEASIBLE_POINT))
+        status = jnp.where(best.score.cost < jnp.inf, status, int(Status.NO_FINITE_VALUE))
+        x = problem.space.unflatten(jnp.asarray(best.vector))
+        return Result(x, best.value, best.violation, best.score.feasible, status, **fields)
+    best = jax.device_get(best)
+    feasible = bool(best.score.feasible)
+    if not feasible and status != Status.RUNNING:
+        status = Status.NO_FEASIBLE_POINT if best.score.cost < np.inf else Status.NO_FINITE_VALUE
+    if problem.host:
+        x = host_point(problem.space, best.vector)
+    else:
+        x = jax.device_put(problem.space.unflatten(best.vector))
+    return Result(x, best.value[()], best.violation[()], feasible, Status(status), **fields)

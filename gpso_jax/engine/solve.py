@@ -1,0 +1,210 @@
+"""One run, from a problem to its result."""
+
+import inspect
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from gpso_jax.algorithms.base import Algorithm
+from gpso_jax.engine.budget import Budget, budget_for
+from gpso_jax.engine.checkpoint import Checkpoint
+from gpso_jax.engine.devices import mesh_of
+from gpso_jax.engine.driver import Driver, Watch
+from gpso_jax.engine.host import with_counts
+from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.engine.loop import Rules, run_to_end, start_run
+from gpso_jax.engine.memory import check_fits
+from gpso_jax.engine.result import Result, Status, result_of
+from gpso_jax.engine.run import key_data
+from gpso_jax.problem.problem import Problem, count_of, for_solver
+from gpso_jax.problem.pytree import is_numeric, is_traced
+
+
+def solve(
+    problem: Problem,
+    algorithm: Algorithm | Hybrid | None = None,
+    *,
+    key: Any,
+    population: int | None = None,
+    iterations: int | None = None,
+    max_evaluations: int | None = None,
+    x0: Any = None,
+    target: Any = None,
+    patience: Any = None,
+    time_limit: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    callback_every: int = 1,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Search a problem once. The run ends at the first limit that it meets.
+
+    It works under `jit` and `vmap`, except for the arguments that need Python between steps:
+    `time_limit`, `callback`, `progress`, `checkpoint` and `executor`.
+
+    Args:
+        problem: What to optimize.
+        algorithm: None is the recommended solver, `Hybrid()`.
+        key: A JAX key or an integer seed.
+        population: The number of particles. The default is at most 40.
+        iterations: Steps after the starting points. With neither this nor `max_evaluations`, the
+            recommended solver makes 1,000 and a plain algorithm 100.
+        max_evaluations: Never evaluate more points than this.
+        x0: A starting point, or several.
+        target: Stop at a feasible value at least this good.
+        patience: Stop after this many iterations without a better point.
+        time_limit: Stop after this many seconds, compilation included.
+        callback: Called with the `Result` so far. It stops the run by returning True or by raising
+            `StopIteration`.
+        callback_every: The iterations between two calls of `callback`.
+        progress: Show a progress bar.
+        checkpoint: A file to save the run in, and to resume from if it exists.
+        executor: Spreads the calls of a host function.
+        devices: Spreads the evaluations of a traced function, such as over `jax.devices()`.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the best point so far in its `result`.
+
+    >>> from gpso_jax import GPSO, Real
+    >>> result = solve(Problem(lambda x: (x - 1) ** 2, Real(-5, 5)), GPSO(), key=0)
+    >>> round(float(result.x), 2)
+    1.0
+    """
+    began = time.monotonic()
+    problem, words, probes = for_solver(problem), key_data(key), 0
+    _check_options(problem, target, time_limit, callback, executor, devices)
+    mesh = None if devices is None else mesh_of(devices)
+    traced = is_traced((problem, algorithm, words, x0, target, patience)) or _inside_jit()
+    if traced:
+        needs_python = {
+            "time_limit": time_limit,
+            "callback": callback,
+            "progress": progress or None,
+            "checkpoint": checkpoint,
+            "executor": executor,
+        }
+        for name, value in needs_python.items():
+            if value is not None:
+                raise ValueError(f"{name}= needs Python between steps, so not jit or vmap.")
+        problem, probes = with_counts(problem)
+        if probes and max_evaluations is not None:
+            max_evaluations = count_of("max_evaluations", max_evaluations) - probes
+    budget = budget_for(problem, algorithm, population, iterations, max_evaluations, x0)
+    if patience is not None and not is_traced(patience):
+        patience = np.int32(min(count_of("patience", patience), 2**31 - 1))
+    if target is not None:
+        target = (jnp if is_traced(target) else np).asarray(target, problem.dtype)
+    rules = Rules(np.int32(budget.iterations), target, patience)
+    if traced:
+        return _solve_traced(problem, budget, words, rules, mesh, probes)
+    watch = Watch(
+        deadline=math.inf if time_limit is None else began + time_limit,
+        callback=callback,
+        callback_every=count_of("callback_every", callback_every),
+        progress=progress,
+        checkpoint=None if checkpoint is None else Checkpoint(checkpoint, problem, budget, words),
+    )
+    return Driver(problem, budget, words, rules, watch, executor or mesh).solve()
+
+
+def minimize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
+    """`solve(Problem(fun, space))`, taking the keyword arguments of both.
+
+    >>> result = minimize(lambda x: (x**2).sum(), [(1, 2), (-1, 1)], key=0)
+    >>> round(float(result.fun), 3)
+    1.0
+    """
+    return _build_and_solve(fun, space, False, options)
+
+
+def maximize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
+    """`minimize`, but larger is better. `fun`, `history` and `target` keep the user's sign."""
+    return _build_and_solve(fun, space, True, options)
+
+
+def _build_and_solve(fun: Any, space: Any, maximize: bool, options: dict[str, Any]) -> Result:
+    of_problem = set(inspect.signature(Problem).parameters) - {"fun", "space", "maximize"}
+    of_solve = set(inspect.signature(solve).parameters) - {"problem"}
+    for name in options.keys() - of_problem - of_solve:
+        hint = _SCIPY_NAMES.get(name)
+        advice = f"Use {hint}=." if hint else f"The options are {sorted(of_problem | of_solve)}."
+        raise TypeError(f"Unknown option {name!r}. {advice}")
+    if "key" not in options:
+        raise TypeError("key= is required: a JAX key, or an integer seed such as key=0.")
+    described = {name: options.pop(name) for name in of_problem & options.keys()}
+    return solve(Problem(fun, space, maximize=maximize, **described), **options)
+
+
+_SCIPY_NAMES = {
+    "seed": "key",
+    "rng": "key",
+    "maxiter": "iterations",
+    "maxfev": "max_evaluations",
+    "popsize": "population",
+    "workers": "executor",
+    "method": "algorithm",
+    "disp": "progress",
+}
+
+
+def _inside_jit() -> bool:
+    # Under `jit` even an operation on constants is traced. This one compiles nothing.
+    return is_traced(jax.device_put(np.int32(0)))
+
+
+def _check_options(
+    problem: Problem, target: Any, time_limit: Any, callback: Any, executor: Any, devices: Any
+) -> None:
+    if target is not None and not (
+        is_numeric(target) and not np.ndim(target) and (is_traced(target) or not np.isnan(target))
+    ):
+        raise ValueError(f"target must be a number, not {target!r}.")
+    if time_limit is not None and not (is_numeric(time_limit) and time_limit >= 0):
+        raise ValueError(f"time_limit must be a number of seconds ≥ 0, not {time_limit!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r}.")
+    if executor is not None and not problem.host:
+        raise ValueError("executor= needs host=True. For a traced function, use devices=.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    if devices is not None and problem.host:
+        raise ValueError("devices= needs a traced function. With host=True, use executor=.")
+
+
+def _solve_traced(
+    problem: Problem, budget: Budget, key: Any, rules: Rules, mesh: Mesh | None, probes: int
+) -> Result:
+    history_bytes = budget.iterations * problem.dtype.itemsize
+    check_fits(history_bytes, f"The history of {budget.iterations:,} iterations", "Lower them.")
+    run = start_run(
+        problem,
+        budget.solver,
+        key,
+        rules.iterations,
+        budget.start,
+        population=budget.population,
+        counts=budget.counts,
+    )
+    run, history = run_to_end(problem, budget.solver, run, rules, budget.iterations, mesh)
+    status = rules.status(problem, run)
+    if budget.limited_by_evaluations:
+        status = jnp.where(status == int(Status.ITERATIONS), int(Status.MAX_EVALUATIONS), status)
+    return result_of(
+        problem,
+        run.best,
+        status,
+        nfev=run.steps.astype(int) * budget.cost + probes,
+        nit=run.steps - 1,
+        history=history,
+        failures=run.failures,
+    )

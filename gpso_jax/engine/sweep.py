@@ -1,0 +1,207 @@
+"""Many problems, algorithms and runs in one jitted call."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.algorithms.base import unique
+from gpso_jax.engine.batches import Problems, grouped, shape_of, stack, stacks_of
+from gpso_jax.engine.budget import Budget, budget_for
+from gpso_jax.engine.devices import gathered, mesh_of
+from gpso_jax.engine.host import with_counts
+from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.engine.lanes import Job, Outcome, lay_out, run_jobs
+from gpso_jax.engine.memory import check_fits
+from gpso_jax.engine.run import key_data
+from gpso_jax.engine.sweep_result import Sweep
+from gpso_jax.problem.problem import Problem, count_of, for_solver
+from gpso_jax.problem.pytree import float_type, is_traced, take
+
+
+class _Place(NamedTuple):
+    """Which problems and algorithms a job holds, and what one of its steps costs."""
+
+    problems: list[int]
+    families: list[list[int]]
+    cost: int
+
+
+def sweep(
+    problems: Problem | Sequence[Problem] | Mapping[str, Problem],
+    algorithms: Any,
+    *,
+    key: Any,
+    runs: int = 50,
+    population: int = 40,
+    iterations: int = 100,
+    devices: Sequence[Any] | None = None,
+    chunk: int | None = None,
+    fast_draws: bool = True,
+) -> Sweep:
+    """Run every algorithm on every problem, `runs` times. It can itself stand inside `jax.jit`.
+
+    Every run gets the same budget of `population` × (`iterations` + 1) evaluations, so a solver
+    that spends more per step makes fewer steps. Run r uses `jax.random.fold_in(key, r)`, whatever
+    else is in the sweep.
+
+    Args:
+        problems: One, a list, or a dict from names to problems.
+        algorithms: One, a list, or a dict from labels to algorithms, such as `grid` gives. None
+            is the recommended solver.
+        key: A JAX key or an integer seed.
+        runs: Independent runs of each algorithm on each problem.
+        population: The number of particles.
+        iterations: Steps of a plain algorithm after the starting points.
+        devices: Where to run. The default is every device that JAX sees, on every process.
+        chunk: How many runs a device works on at once. The default fits a CPU's cache, or an
+            accelerator's memory; lower it for an objective that needs much memory itself.
+        fast_draws: False takes every random number from `jax.random`, for comparison.
+
+    >>> from gpso_jax import BBPSO, GPSO, Real
+    >>> bowl = Problem(lambda x: (x**2).sum(), Real(-5, 5, shape=3))
+    >>> sweep(bowl, [GPSO(), BBPSO()], key=0, runs=10, iterations=20).history.shape
+    (1, 2, 10, 20)
+    """
+    named = _labelled(
+        "problems", problems, lambda p, i: getattr(p, "name", None) or f"problem {i + 1}"
+    )
+    labelled = _labelled("algorithms", algorithms, lambda a, _: getattr(a, "label", Hybrid.label))
+    solvers = [Hybrid.of(algorithm) for algorithm in labelled.values()]
+    runs, population = count_of("runs", runs), count_of("population", population)
+    iterations, words = count_of("iterations", iterations), key_data(key)
+    chunk = None if chunk is None else count_of("chunk", chunk)
+    mesh = mesh_of(devices)
+    bare, probes = zip(
+        *(with_counts(for_solver(problem)) for problem in named.values()), strict=True
+    )
+    numbers = sum(iterations + problem.space.vector_size + 4 for problem in bare)
+    check_fits(
+        3 * numbers * len(solvers) * runs * float_type().itemsize,
+        f"The result of {runs:,} runs of {iterations:,} iterations",
+        "Lower them, or split the sweep.",
+    )
+
+    evaluations = population * np.arange(2, iterations + 2)
+    jobs, places = [], []
+    for families in stacks_of(solvers):
+        budgets = [
+            budget_for(p, solvers[families[0][0]], population, None, evaluations[-1]) for p in bare
+        ]
+        for members in grouped(range(len(bare)), lambda i, of=budgets: shape_of(bare[i], of[i])):
+            problem, budget = bare[members[0]], budgets[members[0]]
+            group = Problems.of([bare[i] for i in members], [budgets[i] for i in members])
+            where = mesh_of(jax.local_devices()[:1]) if problem.host else mesh
+            for part in [[family] for family in families] if problem.host else [families]:
+                lanes = lay_out(problem, population, len(part[0]), runs, len(part), where, chunk)
+                stacked = tuple(
+                    stack([_within(solvers[i], budget) for i in family]) for family in part
+                )
+                jobs.append(
+                    Job(group, stacked, lanes, population, budget.iterations, fast_draws, where)
+                )
+                places.append(_Place(members, part, budget.cost))
+
+    outcomes = run_jobs(jobs, words)
+    xp: Any = jnp if is_traced(outcomes) else np
+    if xp is np:
+        outcomes = [gathered(outcome) for outcome in outcomes]
+    table, nfev = _assemble(xp, bare, places, outcomes, runs, evaluations)
+    nfev[:, 0, 0] += probes
+    settings = {
+        "runs": runs,
+        "population": population,
+        "iterations": iterations,
+        "precision": str(float_type()),
+        "fast_draws": fast_draws,
+        "devices": mesh.size,
+        "algorithms": {
+            label: _given(s).options() for label, s in zip(labelled, solvers, strict=True)
+        },
+    }
+    return Sweep(
+        **{name: xp.stack([getattr(row, name) for row in table]) for name in Outcome._fields[1:]},
+        nfev=nfev,
+        evaluations=evaluations,
+        x=tuple(p.space.unflatten(row.vector) for p, row in zip(bare, table, strict=True)),
+        optimum=xp.array(
+            [np.nan if p.optimum is None else p.optimum for p in named.values()], float
+        ),
+        key=xp.asarray(words),
+        hyperparameters=tuple(_numbers(xp, _given(solver)) for solver in solvers),
+        problems=tuple(named),
+        algorithms=tuple(labelled),
+        maximize=tuple(problem.maximize for problem in bare),
+        settings=json.dumps(settings),
+    )
+
+
+def _labelled(what: str, given: Any, default: Any) -> dict[str, Any]:
+    """One item, a dict, or a list of items and dicts, as a dict with distinct labels."""
+    items: dict[str, Any] = {}
+    for index, item in enumerate(given if isinstance(given, list | tuple) else [given]):
+        pairs = item.items() if isinstance(item, Mapping) else [(default(item, index), item)]
+        for label, value in pairs:
+            items[unique(str(label), items)] = value
+    if not items:
+        raise ValueError(f"{what} is empty.")
+    return items
+
+
+def _within(solver: Hybrid, budget: Budget) -> Hybrid:
+    return solver if solver.plain else replace(solver, polish=budget.solver.polish)
+
+
+def _given(solver: Hybrid) -> Any:
+    return solver.search if solver.plain else solver
+
+
+def _numbers(xp: Any, algorithm: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): xp.asarray(leaf)
+        for path, leaf in jax.tree.leaves_with_path(algorithm)
+    }
+
+
+def _assemble(
+    xp: Any,
+    problems: Sequence[Problem],
+    places: list[_Place],
+    outcomes: list[Outcome],
+    runs: int,
+    evaluations: np.ndarray,
+) -> tuple[list[Outcome], np.ndarray]:
+    """For each problem its outcomes by [algorithm, run]; and the evaluations that each spent."""
+    parts: list[list[Outcome]] = [[] for _ in problems]
+    order: list[list[int]] = [[] for _ in problems]
+    spent: list[list[int]] = [[] for _ in problems]
+    for place, outcome in zip(places, outcomes, strict=True):
+        algorithms = [index for family in place.families for index in family]
+        lanes, steps = len(place.families[0]) * runs, evaluations // place.cost
+
+        def by_algorithm(leaf: Any, lanes: int = lanes) -> Any:
+            rest = leaf.shape[4:]
+            leaf = xp.moveaxis(leaf, (1, 3), (0, 1))  # [problem, family, chunk, lane]
+            leaf = leaf.reshape(*leaf.shape[:2], -1, *rest)[:, :, :lanes]
+            return leaf.reshape(len(leaf), -1, runs, *rest)
+
+        outcome = jax.tree.map(by_algorithm, outcome)
+        # A column of the history shows the steps that were complete at its number of evaluations.
+        worst = -np.inf if problems[place.problems[0]].maximize else np.inf
+        history = xp.where(
+            (steps > 0)[None, None, None], outcome.history[..., np.maximum(steps - 1, 0)], worst
+        )
+        for row, problem in enumerate(place.problems):
+            parts[problem].append(take(outcome._replace(history=history), row))
+            order[problem] += algorithms
+            spent[problem] += [steps[-1] * place.cost] * len(algorithms)
+    rank = np.argsort(order, axis=1)
+    table = [
+        take(jax.tree.map(lambda *leaves: xp.concatenate(leaves), *part), rank[index])
+        for index, part in enumerate(parts)
+    ]
+    return table, np.take_along_axis(np.array(spent), rank, 1)[..., None].repeat(runs, -1)

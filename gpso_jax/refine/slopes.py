@@ -1,0 +1,123 @@
+"""Slopes of the objective and the constraints, from probes that never leave the space.
+
+A real variable is probed a small step away. An integer is probed at the next whole value, and the
+line through the two stands in for the function between them. So integers can be relaxed although
+no function ever sees a fraction, and exactly so where they enter linearly.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.problem.space import Space
+from gpso_jax.refine.linear import times
+
+
+class Box(NamedTuple):
+    """The coordinates that a local search works in."""
+
+    low: Any
+    high: Any
+    integer: Any
+    unit: Any
+    """The length that slopes and steps are measured in."""
+
+    @classmethod
+    def of(cls, space: Space) -> "Box":
+        """The box of positions, with integers ending on whole values."""
+        low = jnp.where(space.integer, space.lower, space.low)
+        high = jnp.where(space.integer, space.upper, space.high)
+        start_low, start_high = space.start_box
+        width = jnp.minimum(start_high - start_low, high - low)
+        return cls(low, high, space.integer, jnp.where(width > 0, width, 1))
+
+    def whole(self, x: jax.Array) -> jax.Array:
+        """`x` with its integers rounded."""
+        return jnp.where(self.integer, jnp.round(x), x)
+
+    def small_step(self, x: jax.Array) -> jax.Array:
+        """The step of a finite difference."""
+        return float(np.finfo(x.dtype).eps) ** 0.5 * jnp.maximum(abs(x), 0.03 * self.unit)
+
+    def neighbours(self, x: jax.Array, spacing: Any, upward: Any) -> jax.Array:
+        """Where to probe each coordinate. An integer at a whole value looks `upward` or down."""
+        centre = self.whole(x)
+        real = jnp.minimum(spacing * self.small_step(x), (self.high - self.low) / 4)
+        up = jnp.where(abs(x - centre) > 1e-4, x > centre, upward)
+        step = jnp.where(self.integer, jnp.where(up, 1, -1).astype(x.dtype), real)
+        fits = (self.low <= centre + step) & (centre + step <= self.high)
+        return jnp.clip(jnp.where(fits, centre + step, centre - step), self.low, self.high)
+
+
+class Linear(NamedTuple):
+    """The cost and the constraints near a point. Row 0 is the cost."""
+
+    x: jax.Array
+    values: jax.Array
+    slopes: jax.Array
+    """Per `unit` of each coordinate, with shape (rows, coordinates)."""
+
+
+def table(problem: Problem, answer: Evaluation) -> jax.Array:
+    """The cost, the inequalities and the equalities side by side."""
+    cost = -answer.value if problem.maximize else answer.value
+    ineq = jnp.where(answer.ineq == -jnp.inf, -1, answer.ineq)
+    return jnp.concatenate([cost[..., None], ineq, answer.eq], -1)
+
+
+def star(centre: jax.Array, neighbours: jax.Array, columns: np.ndarray) -> jax.Array:
+    """One copy of `centre` for each of `columns`, with that coordinate moved to its neighbour."""
+    moved = jnp.asarray(columns, "int32")[:, None] == jnp.arange(len(centre), dtype="int32")[None]
+    return jnp.where(moved, neighbours[None], centre[None])
+
+
+def differences(
+    box: Box, centre: jax.Array, neighbours: jax.Array, rises: jax.Array, columns: np.ndarray
+) -> jax.Array:
+    """Slopes from the `rises` at the points of a star; 0 where a probe failed or none was made."""
+    if len(columns) < len(centre):
+        rises = jnp.zeros((len(centre), rises.shape[1]), rises.dtype).at[columns].set(rises)
+    return finite(rises.T / ((neighbours - centre) / box.unit)[None])
+
+
+def derivatives(problem: Problem, box: Box, centre: jax.Array, place: Any) -> jax.Array:
+    """Exact slopes; `place` turns the coordinates of the box into a whole position."""
+
+    def values(x: jax.Array) -> jax.Array:
+        vectors = problem.space.decode(place(x[None]))
+        return table(problem, evaluate_traced(problem, vectors))[0]
+
+    # Roots and logarithms have infinite slopes on a bound, so stay a hair inside.
+    hair = jnp.where(box.integer, 0, jnp.minimum(box.small_step(centre), box.high - box.low) / 64)
+    inside = jnp.clip(centre, box.low + hair, box.high - hair)
+    try:
+        jacobian = jax.jacfwd(values)(inside)
+    except TypeError:  # A `custom_vjp` has reverse mode only.
+        jacobian = jax.jacrev(values)(inside)
+    return finite(jacobian * box.unit[None])
+
+
+def extended(box: Box, x: jax.Array, values: jax.Array, slopes: jax.Array) -> Linear:
+    """The model at `x`, from the values at the nearest whole point."""
+    if isinstance(box.integer, np.ndarray) and not box.integer.any():
+        return Linear(x, values, slopes)
+    return Linear(x, values + times(slopes, (x - box.whole(x)) / box.unit), slopes)
+
+
+def finite(array: jax.Array) -> jax.Array:
+    """`array` with 0 for NaN and infinity."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def violations(values: jax.Array, equality: np.ndarray) -> jax.Array:
+    """How far each constraint is from holding."""
+    return jnp.where(equality | (values > 0), abs(values), 0)
+
+
+def equality_mask(counts: tuple[int, int]) -> np.ndarray:
+    """Which constraints are equalities."""
+    return np.arange(sum(counts)) >= counts[0]
