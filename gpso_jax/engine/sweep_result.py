@@ -115,11 +115,10 @@ class Sweep:
         """Read a saved sweep. Its arrays are NumPy's, so they keep their precision."""
         header, arrays = read_archive(path, "sweep", FORMAT)
         try:
-            sweep = cls(
-                **{name: unpack(header["layout"][name], arrays) for name in _DATA},
-                **{name: tuple(header[name]) for name in ("problems", "algorithms", "maximize")},
-                **{name: json.dumps(header[name]) for name in ("settings", "origin")},
-            )
+            fields = {name: unpack(header["layout"][name], arrays) for name in _DATA}
+            fields |= {name: tuple(header[name]) for name in ("problems", "algorithms", "maximize")}
+            fields |= {name: json.dumps(header[name]) for name in ("settings", "origin")}
+            sweep = cls(**fields)
             sweep._check_shapes()
         except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
             message = f"Cannot read {path} as a sweep: it is damaged ({error!r})."

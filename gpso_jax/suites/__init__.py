@@ -1,0 +1,8 @@
+"""Benchmark problems with their known optima, and the figures that the paper publishes."""
+
+from gpso_jax.suites.cec import CEC2020, cec2020
+from gpso_jax.suites.examples import EXAMPLES, example
+from gpso_jax.suites.figures import published
+from gpso_jax.suites.functions import FUNCTIONS, function
+
+__all__ = ["CEC2020", "EXAMPLES", "FUNCTIONS", "cec2020", "example", "function", "published"]
