@@ -1,0 +1,125 @@
+"""From a file to a checked answer: what `gpso solve` and `gpso STUB -AMPL` have in common."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gpso_jax.ampl.build import to_problem
+from gpso_jax.ampl.model import TOLERANCE, Model, Verdict
+from gpso_jax.ampl.reader import read_model
+from gpso_jax.ampl.source import ModelError
+from gpso_jax.cli.process import BadInput
+from gpso_jax.cli.search import search
+from gpso_jax.engine.result import Interrupted, Status
+
+_WINDING_UP = 0.25
+"""Seconds of a time limit that are kept for the last step, the check, the output and the exit."""
+
+_WORST = 5
+
+_ENDINGS = {
+    Status.TIME_LIMIT: "The time limit ended the search.",
+    Status.MAX_EVALUATIONS: "The limit on evaluations ended the search.",
+    Status.INTERRUPTED: "The search was interrupted.",
+}
+
+
+class Settings(NamedTuple):
+    """The options of a search."""
+
+    seed: int = 0
+    time_limit: float | None = None
+    max_evaluations: int | None = None
+    progress: bool = False
+
+
+class Answer(NamedTuple):
+    """The best point of a search, judged on the model as its file states it."""
+
+    model: Model
+    x: np.ndarray
+    verdict: Verdict
+    status: Status
+    evaluations: int
+    assumptions: tuple[str, ...]
+
+    @property
+    def message(self) -> str:
+        """The outcome in words. A search proves nothing, and these claim nothing."""
+        if self.verdict.feasible:
+            ending = _ENDINGS.get(self.status, "More search was unlikely to pay.")
+            return f"Found a feasible point. {ending} A better point may exist."
+        if self.status == Status.NO_FINITE_VALUE:
+            return "No feasible point was found: the model was undefined at every point tried."
+        return "No feasible point was found, though one may exist. This one came closest."
+
+    def worst(self) -> list[tuple[str, float]]:
+        """The constraints and bounds that are missed by most, with the amounts."""
+        names = self.model.row_names + tuple(f"bounds of {n}" for n in self.model.variable_names)
+        misses = np.concatenate([self.verdict.rows, self.verdict.variables])
+        order = np.argsort(-misses, kind="stable")[:_WORST]
+        return [(names[i], float(misses[i])) for i in order if misses[i] > TOLERANCE]
+
+
+def find_answer(path: Path, settings: Settings, began: float) -> Answer:
+    """Read and search a model. The time limit counts from `began`."""
+    try:
+        model = read_model(path)
+    except ModelError as error:
+        raise BadInput(str(error)) from None
+    problem = to_problem(model)
+    limit = settings.time_limit
+    try:
+        result = search(
+            problem,
+            seed=settings.seed,
+            deadline=None if limit is None else began + limit - _WINDING_UP,
+            progress=settings.progress,
+            max_evaluations=settings.max_evaluations,
+        )
+        status = Status(int(result.status))
+    except Interrupted as interruption:
+        result, status = interruption.result, Status.INTERRUPTED
+        if not result.nfev:
+            raise
+    x = np.asarray(result.x, np.float64) + 0.0  # No negative zeros.
+    verdict = model.check(x)
+    if verdict.feasible != bool(result.feasible):  # Rounding put the two on either side.
+        status = Status.PATIENCE if verdict.feasible else Status.NO_FEASIBLE_POINT
+    return Answer(model, x, verdict, status, int(result.nfev), problem.assumptions)
+
+
+def seed(text: str) -> int:
+    """Parse a seed."""
+    return _whole(text, 0, 2**32 - 1)
+
+
+def count(text: str) -> int:
+    """Parse a number of evaluations."""
+    return _whole(text, 1, 10**15)
+
+
+def seconds(text: str) -> float:
+    """Parse a time limit."""
+    if not _number(text) > 0:
+        raise argparse.ArgumentTypeError(f"must be a number of seconds above 0, not {text!r}")
+    return _number(text)
+
+
+def _whole(text: str, least: int, most: int) -> int:
+    value = _number(text)
+    if not (least <= value <= most and value.is_integer()):
+        raise argparse.ArgumentTypeError(
+            f"must be a whole number from {least} to {most}, not {text!r}"
+        )
+    return int(value)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

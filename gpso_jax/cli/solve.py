@@ -1,0 +1,92 @@
+"""`gpso solve MODEL.nl`: search a model and print the answer."""
+
+import argparse
+import json
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from gpso_jax.cli.answer import Answer, Settings, count, find_answer, seconds, seed
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.epilog = "Exit code 0: a feasible point was found; 1: none was found; 2: bad input."
+    parser.add_argument("model", type=Path, metavar="MODEL.nl", help="a text or binary .nl file")
+    parser.add_argument("--json", action="store_true", help="print the answer as one JSON object")
+    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="default: 0")
+    parser.add_argument(
+        "--time-limit",
+        type=seconds,
+        metavar="S",
+        help="stop S seconds after the process started, if the search has not stopped by itself",
+    )
+    parser.add_argument(
+        "--max-evaluations", type=count, metavar="N", help="evaluate at most N points"
+    )
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar on standard error (default: if that is a terminal)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Carry out the command and give its exit code."""
+    progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    settings = Settings(arguments.seed, arguments.time_limit, arguments.max_evaluations, progress)
+    answer = find_answer(arguments.model, settings, arguments.began)
+    elapsed = time.monotonic() - arguments.began
+    print(as_json(answer, elapsed) if arguments.json else as_text(answer, elapsed))
+    return 0 if answer.verdict.feasible else 1
+
+
+def as_json(answer: Answer, elapsed: float) -> str:
+    """The answer as strict JSON, with null for numbers that are not finite."""
+    fields = {
+        "x": [_finite(value) for value in answer.x.tolist()],
+        "objective": _finite(answer.verdict.objective),
+        "violation": _finite(answer.verdict.violation),
+        "feasible": answer.verdict.feasible,
+        "status": answer.status.name.lower(),
+        "evaluations": answer.evaluations,
+        "seconds": round(elapsed, 3),
+        "message": answer.message,
+        "names": answer.model.variable_names,
+        "worst": [{"name": name, "violation": _finite(miss)} for name, miss in answer.worst()],
+        "assumptions": answer.assumptions,
+    }
+    return json.dumps(fields, allow_nan=False)
+
+
+def as_text(answer: Answer, elapsed: float) -> str:
+    """The answer for a person, with the outcome last, where a long list cannot push it away."""
+    model, verdict = answer.model, answer.verdict
+    sense = "maximize" if model.maximize else "minimize"
+    values = [f"{value:.10g}" for value in answer.x]
+    lines = _table("Variables", list(zip(model.variable_names, values, strict=True)))
+    misses = [(n, f"{v:.3g}" if math.isfinite(v) else "undefined") for n, v in answer.worst()]
+    lines += _table("Largest violations", misses)
+    lines += _table("Assumptions", [(sentence, "") for sentence in answer.assumptions])
+    return "\n".join(
+        [
+            *lines,
+            answer.message,
+            f"  objective    {verdict.objective:.10g} (to {sense})",
+            f"  violation    {verdict.violation:.3g}",
+            f"  evaluations  {answer.evaluations:,} in {elapsed:.1f} s",
+        ]
+    )
+
+
+def _table(title: str, rows: list[tuple[str, str]]) -> list[str]:
+    if not rows:
+        return []
+    width = min(max(len(name) for name, _ in rows), 60)
+    return [title, *(f"  {name:<{width}}  {value}".rstrip() for name, value in rows), ""]
+
+
+def _finite(value: float) -> Any:
+    return value if math.isfinite(value) else None
