@@ -138,7 +138,7 @@ def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Resul
     if not feasible and status != Status.RUNNING:
         status = Status.NO_FEASIBLE_POINT if best.score.cost < np.inf else Status.NO_FINITE_VALUE
     if problem.host:
-        x = host_point(problem.space, best.vector)
+        x = host_point(problem.space, np.asarray(best.vector))
     else:
         x = jax.device_put(problem.space.unflatten(best.vector))
     return Result(x, best.value[()], best.violation[()], feasible, Status(status), **fields)

@@ -92,7 +92,8 @@ def sweep(
         budgets = [
             budget_for(p, solvers[families[0][0]], population, None, evaluations[-1]) for p in bare
         ]
-        for members in grouped(range(len(bare)), lambda i, of=budgets: shape_of(bare[i], of[i])):
+        shapes = list(map(shape_of, bare, budgets))
+        for members in grouped(range(len(bare)), shapes.__getitem__):
             problem, budget = bare[members[0]], budgets[members[0]]
             group = Problems.of([bare[i] for i in members], [budgets[i] for i in members])
             where = mesh_of(jax.local_devices()[:1]) if problem.host else mesh
