@@ -1,0 +1,149 @@
+"""Timing contenders in turns, so that the machine's noise hits them all alike."""
+
+import contextlib
+import itertools
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from experiments.speed.work import Work
+
+ROOT = Path(__file__).resolve().parents[2]
+_SETTLE = 0.02
+"""Seconds between turns, in which the last contender's threads stop spinning."""
+
+
+@dataclass
+class Entry:
+    """A row of a table: a module of `contenders` with its work, or else a `command`."""
+
+    label: str
+    module: str | None = None
+    work: Work | None = None
+    options: dict = field(default_factory=dict)
+    devices: int = 1
+    scale: float = 1.0
+    """The whole workload over the part of it that this entry is given."""
+    command: tuple[str, ...] = ()
+    python: str = sys.executable
+
+    def start(self, folder, log):
+        """Start its process in `folder`, with empty caches and none of the caller's JAX options."""
+        names = [name for name in os.environ if not name.startswith(("JAX_", "XLA_"))]
+        environment = {name: os.environ[name] for name in names} | {
+            "PYTHONPATH": str(ROOT),
+            "JAX_PLATFORMS": "cpu",
+            "XDG_CACHE_HOME": folder,
+            "TMPDIR": folder,
+        }
+        # Matplotlib's font list is no part of a compile cache, and is built once per machine.
+        environment.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))
+        command = self.command
+        if self.module:
+            environment |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": str(self.devices)}
+            order = json.dumps([self.module, self.work, self.options])
+            command = ("-m", "experiments.speed.worker", order)
+        return subprocess.Popen(
+            [self.python, *command],
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+        )
+
+
+@dataclass
+class Timing:
+    """What an entry measured. `first` is the call that compiled, which is not among `samples`."""
+
+    entry: Entry
+    first: dict | None = None
+    samples: list[dict] = field(default_factory=list)
+
+    def all(self, name):
+        return [sample[name] for sample in self.samples if sample.get(name) is not None]
+
+    def median(self, name):
+        return statistics.median(self.all(name)) if self.all(name) else None
+
+    @property
+    def seconds(self):
+        """The median, for the whole workload."""
+        return self.median("seconds") * self.entry.scale
+
+    @property
+    def peak(self):
+        return max(self.all("peak"), default=None)
+
+    @property
+    def compile_seconds(self):
+        """How much longer than the others the first call took."""
+        return self.first and max(self.first["seconds"] - self.median("seconds"), 0.0)
+
+
+@contextlib.contextmanager
+def _process(entry):
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
+        try:
+            with entry.start(folder, log) as process:
+                try:
+                    yield process
+                finally:
+                    process.kill()
+        except (ChildProcessError, BrokenPipeError):
+            log.seek(0)
+            raise RuntimeError(f"{entry.label} failed:\n{log.read()[-3000:]}") from None
+
+
+def _warm_turns(entry):
+    """Samples from one process, which waits between them."""
+    with _process(entry) as process:
+        for seed in itertools.count():
+            print(seed, file=process.stdin, flush=True)
+            answer = process.stdout.readline()
+            if not answer:
+                raise ChildProcessError
+            yield json.loads(answer)
+
+
+def _cold_turns(entry):
+    """Samples that are each a whole process, from its start to its exit."""
+    for seed in itertools.count():
+        began = time.perf_counter()
+        with _process(entry) as process:
+            if entry.module:
+                print(seed, file=process.stdin)
+            process.stdin.close()
+            output = process.stdout.read()
+            _, status, usage = os.wait4(process.pid, 0)
+            seconds, process.returncode = time.perf_counter() - began, status
+            if status:
+                raise ChildProcessError
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+        yield (json.loads(output) if entry.module else {"peak": peak}) | {"seconds": seconds}
+
+
+def measure(entries, repeats, patience, cold=False):
+    """Time each entry `repeats` times, or until its timed turns have taken `patience` seconds."""
+    timings = {entry.label: Timing(entry) for entry in entries}
+    with contextlib.ExitStack() as stack:
+        turns = {}
+        for label, timing in timings.items():
+            print(f"  {label}", file=sys.stderr)
+            source = _cold_turns if cold else _warm_turns
+            turns[label] = stack.enter_context(contextlib.closing(source(timing.entry)))
+            timing.first = None if cold else next(turns[label])
+        for _ in range(repeats):
+            for label, timing in timings.items():
+                if not timing.samples or sum(timing.all("seconds")) < patience:
+                    time.sleep(_SETTLE)
+                    timing.samples.append(next(turns[label]))
+    return timings
