@@ -2,8 +2,8 @@
 
 import argparse
 import importlib
+import os
 import sys
-import tempfile
 import threading
 import time
 from pathlib import Path
@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 
-from gpso_jax import BBPSO, BBPSOGJ, GPSO, PSOT7, PSOT8, Sweep, suites, sweep
+from gpso_jax import BBPSO, BBPSOGJ, GPSO, PSOT7, PSOT8, Evaluation, Problem, Sweep, suites, sweep
 from gpso_jax.cli import paper_report
+from gpso_jax.cli.process import BadInput
 from gpso_jax.engine.run import key_data
-
-CASES = ("1", "2*", "3*", "4")
+from gpso_jax.suites.examples import SPACE_2, example_2_reduced
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +41,8 @@ def experiment(key: Any) -> tuple[Sweep, Sweep]:
     """The sweeps behind Tables 1 and 3, at the paper's settings."""
     baselines = [PSOT7(), PSOT8(), BBPSO(), BBPSOGJ()]
     functions = [suites.function(name, dimensions=100) for name in suites.FUNCTIONS]
-    cases = [suites.example(name) for name in CASES]
+    cases = [suites.example(name) for name in ("1", "2*", "3*", "4")]
+    cases[1] = _like_case_1(cases[1])
     size: dict[str, Any] = {"key": key, "runs": 50, "iterations": 100}
     return (
         sweep(functions, [*baselines, GPSO(max_velocity=0.1)], population=40, **size),
@@ -49,21 +50,26 @@ def experiment(key: Any) -> tuple[Sweep, Sweep]:
     )
 
 
+def _like_case_1(case: Problem) -> Problem:
+    """Case 2* with case 1's variable names and an idle second constraint.
+
+    Its runs are the same, but the two cases share a loop, which saves seconds of compilation.
+    """
+    space = {"x": SPACE_2["x1"], "y": SPACE_2["y"]}
+    return Problem(_padded_case_2, space, name=case.name, optimum=case.optimum)
+
+
+def _padded_case_2(point: Any) -> Evaluation:
+    value, ineq, _ = example_2_reduced({"x1": point["x"], "y": point["y"]})
+    return Evaluation(value, [ineq, -1.0])
+
+
 def run(arguments: argparse.Namespace) -> int:
     """Carry out the command, and return its exit status."""
-    try:
-        arguments.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=arguments.out).close()
-        _reproduce(arguments.out, arguments.seed, arguments.format)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        print(f"gpso paper: cannot write to {arguments.out}: {error}", file=sys.stderr)
-        return 2
-    return 0
-
-
-def _reproduce(out: Path, seed: int, figure_format: str) -> None:
+    out, seed = arguments.out, arguments.seed
+    out.mkdir(parents=True, exist_ok=True)
+    if not os.access(out, os.W_OK | os.X_OK):  # Better found now than after the computation.
+        raise BadInput(f"cannot write to {out}.")
     start = time.perf_counter()
 
     def say(message: str) -> None:
@@ -81,9 +87,10 @@ def _reproduce(out: Path, seed: int, figure_format: str) -> None:
     functions, cases = jax.device_get(program(key))
     importer.join()
     say("Writing the tables and drawing the figures")
-    text = paper_report.write(out, functions, cases, seed, figure_format)
+    text = paper_report.write(out, functions, cases, seed, arguments.format)
     print(f"\n{text}\n", flush=True)
     say(f"Done: see {out / 'report.md'}")
+    return 0
 
 
 def _import_ahead() -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from gpso_jax import Sweep, __version__, report, suites
 from gpso_jax.table import Table
@@ -102,15 +103,26 @@ def _figures(out: Path, sweep: Sweep, figure_format: str) -> list[Path]:
     files = []
     for name in (name for name in sweep.problems if name != "f6-sum"):
         panels = [name, "f6-sum"] if name == "f6" else [name]
-        figure = Figure(figsize=(5.2 * len(panels), 3.7))
+        figure = Figure(figsize=(5.2 * len(panels), 3.9))
         for index, panel in enumerate(panels):
             # Fixed margins: a layout engine would draw everything twice.
             left, width = (index + 0.16) / len(panels), 0.8 / len(panels)
-            ax = figure.add_axes((left, 0.135, width, 0.775))
-            report.plot_convergence(sweep, panel, ax=ax, average="mean", spread=False, floor=1e-7)
+            _draw(figure.add_axes((left, 0.2, width, 0.715)), sweep, panel)
         files.append(out / f"{name.rstrip('*')}.{figure_format}")
         fast: dict[str, Any] = (
             {"pil_kwargs": {"compress_level": 1}} if figure_format == "png" else {}
         )
         figure.savefig(files[-1], dpi=200, **fast)
     return files
+
+
+def _draw(ax: Any, sweep: Sweep, problem: str) -> None:
+    """The mean curves, up to a little after their last change, over a legend in one row."""
+    report.plot_convergence(sweep, problem, ax=ax, average="mean", spread=False, floor=1e-7)
+    ax.set_title(problem.replace("case", "Case "), y=1)
+    curves = np.array([np.ma.filled(line.get_ydata(), np.inf) for line in ax.lines])
+    last = np.flatnonzero((curves != curves[:, -1:]).any(0)).max(initial=0)
+    ax.set_xlim(0, min(2 * sweep.evaluations[last + 1], sweep.evaluations[-1]))
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    place = {"loc": "upper center", "bbox_to_anchor": (0.44, -0.17), "ncols": len(labels)}
+    ax.legend(ax.lines, labels, fontsize=8, frameon=False, columnspacing=1, handlelength=3, **place)
