@@ -59,7 +59,7 @@ def read_nl(path: str | os.PathLike[str]) -> ModelProblem:
     return to_problem(read_model(path))
 
 
-def to_problem(model: Model) -> ModelProblem:
+def to_problem(model: Model, tolerance: float | None = None) -> ModelProblem:
     """Simplify a model, bound its variables and assemble its functions."""
     graph = Graph(model)
     low, high = tighten(model, graph)
@@ -89,6 +89,7 @@ def to_problem(model: Model) -> ModelProblem:
         space,
         args=(_Functions(program, len(ineq)),),
         maximize=model.maximize,
+        tolerance=tolerance,
         vectorized=True,
         autodiff=True,
         batch_size=max(1, _MAX_TABLE // (graph.size + program.rows[:, 0].size)),

@@ -74,10 +74,7 @@ def eliminate(model: Model, graph: Graph, low: np.ndarray, high: np.ndarray) -> 
 
 
 def _objective_variables(graph: Graph) -> list[int]:
-    """Variables that are linear in the objective and in one row, and appear nowhere else.
-
-    Where the objective has other terms, a bounded one is an ordinary variable and is left alone.
-    """
+    """The variable that alone makes up the objective, if the rows use it just once."""
     objective = graph.nodes[graph.objective].operands
     if len(objective) != 1 or objective[0] >= graph.size:
         return []

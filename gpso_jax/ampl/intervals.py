@@ -59,6 +59,8 @@ _DOMAINS: dict[str, Interval] = {
 def forward(node: Node, operands: list[Interval]) -> Interval:
     """An interval that holds the node's value wherever it is defined."""
     name = node.operator
+    if node.is_number:
+        return node.constant, node.constant
     if name == "sum":
         terms = [_scaled(w, operand) for w, operand in zip(node.weights, operands, strict=True)]
         lows, highs = ([node.constant, *(term[side] for term in terms)] for side in (0, 1))

@@ -77,6 +77,11 @@ REFUSED = {
 }
 
 _OWN: dict[str, Callable[..., Any]] = {
+    # A pole is undefined, as in AMPL and Pyomo. Infinity would let exp(-1/0) pass for a number.
+    "divide": lambda xp, a, b: a / xp.where(b == 0, xp.nan, b),
+    "log": lambda xp, a: xp.log(xp.where(a == 0, xp.nan, a)),
+    "log10": lambda xp, a: xp.log10(xp.where(a == 0, xp.nan, a)),
+    "power": lambda xp, a, b: xp.power(xp.where((a == 0) & (b < 0), xp.nan, a), b),
     "less": lambda xp, a, b: xp.maximum(a - b, 0),
     "or": lambda xp, a, b: (a != 0) | (b != 0),
     "and": lambda xp, a, b: (a != 0) & (b != 0),

@@ -20,9 +20,10 @@ class ModelError(ValueError):
 
 def read_bytes(path: Path) -> bytes:
     """A file's content without any byte-order mark. UTF-16 and UTF-32 become UTF-8."""
+    size = path.stat().st_size  # Zero for a pipe, whose length shows only when it is read.
     with path.open("rb") as file:
-        data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
-    if max(len(data), path.stat().st_size) > MAX_BYTES:
+        data = b"" if size > MAX_BYTES else file.read(size or MAX_BYTES + 1)
+    if max(len(data), size) > MAX_BYTES:
         raise ModelError(f"{path}: the file is larger than the limit of {MAX_BYTES >> 20} MiB.")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace").encode()

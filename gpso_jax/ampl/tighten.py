@@ -17,6 +17,10 @@ _DIGITS = 6
 _LEAST_WIDTH = 1e-3
 """Relative to its values. A narrower range would leave no room for finite differences."""
 
+_STRICT = {"sum", "multiply", "divide", "power", "exp", "log", "log10", "sqrt", "abs"}
+_STRICT |= {"minimum", "maximum", "sin", "cos"}
+"""Operators that are undefined wherever an operand is."""
+
 
 class _Contradiction(Exception):
     """Some interval is empty."""
@@ -88,6 +92,8 @@ class _Propagation:
         for index in reversed(order):
             node = self.graph.nodes[index]
             if index in needed and node.operator in _STRICT:
+                if node.operator == "power" and not self.graph.nodes[node.operands[1]].is_number:
+                    continue  # Both NaN⁰ and 1 to the power NaN are 1.
                 needed.update(node.operands)
         return needed
 
@@ -104,10 +110,6 @@ class _Propagation:
             self.ranges[index] = new_low, new_high
         elif new_low - new_high > 1e-9 * max(1, abs(new_low)):
             raise _Contradiction
-
-
-_STRICT = {"sum", "multiply", "divide", "power", "exp", "log", "log10", "sqrt", "abs"}
-_STRICT |= {"minimum", "maximum", "sin", "cos"}
 
 
 def _round_down(bound: float, whole: bool) -> float:

@@ -70,7 +70,8 @@ def find_answer(path: Path, settings: Settings, began: float) -> Answer:
         model = read_model(path)
     except ModelError as error:
         raise BadInput(str(error)) from None
-    problem = to_problem(model)
+    # A search ends up on the very edge of its tolerance, where the check could round the other way.
+    problem = to_problem(model, 0.9 * TOLERANCE)
     limit = settings.time_limit
     try:
         result = search(
@@ -87,7 +88,7 @@ def find_answer(path: Path, settings: Settings, began: float) -> Answer:
             raise
     x = np.asarray(result.x, np.float64) + 0.0  # No negative zeros.
     verdict = model.check(x)
-    if verdict.feasible != bool(result.feasible):  # Rounding put the two on either side.
+    if verdict.feasible != bool(result.feasible):  # The check has the last word.
         status = Status.PATIENCE if verdict.feasible else Status.NO_FEASIBLE_POINT
     return Answer(model, x, verdict, status, int(result.nfev), problem.assumptions)
 
