@@ -1,6 +1,6 @@
 """Printing results as Markdown."""
 
-from gpso_jax.table import Table
+from gpso_jax.report import Table
 
 
 def show(title, rows, note=""):

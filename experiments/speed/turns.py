@@ -34,8 +34,9 @@ class Entry:
     python: str = sys.executable
 
     def start(self, folder, log):
-        """Start its process in `folder`, with empty caches and none of the caller's JAX options."""
-        names = [name for name in os.environ if not name.startswith(("JAX_", "XLA_"))]
+        """Start its process in `folder`, with an empty compile cache and Python's bytecode kept."""
+        dropped = ("JAX_", "XLA_", "PYTHONDONTWRITEBYTECODE")
+        names = [name for name in os.environ if not name.startswith(dropped)]
         environment = {name: os.environ[name] for name in names} | {
             "PYTHONPATH": str(ROOT),
             "JAX_PLATFORMS": "cpu",
