@@ -18,7 +18,7 @@ def origin_bias(
     *,
     key: Any,
     functions: Sequence[str] = ("f1", "f3", "f5"),
-    dimensions: int = 30,
+    dimensions: int = 100,
     runs: int = 30,
     population: int = 40,
     iterations: int = 100,
@@ -36,7 +36,7 @@ def origin_bias(
         algorithms: One or several, as for `sweep`.
         key: A JAX key or an integer seed.
         functions: Names from `suites.FUNCTIONS`, except "f7", whose optimum is far from the origin.
-        dimensions: Of each function.
+        dimensions: Of each function. A bias shows more clearly in many.
         runs: On each version of each function; at least 10.
         population: The number of particles.
         iterations: Of each run.

@@ -33,7 +33,7 @@ def plot_convergence(
         average: "median" or "mean", over the runs.
         spread: Shade the middle half of the runs.
         floor: Smaller errors are drawn at this level. The default is 1e-8, or less if all
-            errors are below 1.
+            errors are below 0.1.
     """
     sweep = on_host(sweep)
     p = index_of("problem", sweep.problems, problem)
@@ -107,7 +107,8 @@ def plot_targets(
     for a, share in enumerate(shares):
         lines += ax.step(sweep.evaluations, share, where="post", **style.line(a, len(shares)))
     style.logarithmic(ax, "x", sweep.evaluations[0], sweep.evaluations[-1])
-    ax.set_ylim(-0.02, 1.02)
+    top = min(1.15 * shares.max(), 1) or 1
+    ax.set_ylim(-0.02 * top, 1.02 * top)
     style.legend(ax, lines, sweep.algorithms)
     title = sweep.problems[0] if len(sweep.problems) == 1 else f"{len(sweep.problems)} problems"
     return style.finish(ax, title, "Evaluations", "Share of targets reached")
@@ -125,7 +126,7 @@ def _shown(
     errors = sign_of(sweep, problem) * (values - optimum)
     if floor is None:
         largest = _extent(errors)[1]
-        floor = 1e-8 * (largest if 0 < largest < 1 else 1)
+        floor = 1e-8 * (10 ** np.ceil(np.log10(largest)) if 0 < largest < 1 else 1.0)
     note = f" (floor {floor:.0e})" if (errors < floor).any() else ""
     return np.maximum(errors, floor), f"error{note}"
 
