@@ -59,7 +59,7 @@ class BBPSOGJ(Algorithm):
 
     def move(self, swarm: Swarm, memory: jax.Array, draw: Draws) -> tuple[jax.Array, jax.Array]:
         stall = jnp.where(swarm.improved, 0, memory + 1)
-        jumps, normal = stall.astype(float) > self.max_stall, draw.normal()
+        jumps, normal = stall.astype(float) > jnp.asarray(self.max_stall, float), draw.normal()
         jumped = swarm.personal_best * (1 + self.jump_scale * normal)
         target = jnp.where(jumps[:, None], jumped, _between(swarm, normal))
         return _toward(swarm, target, self.max_velocity), jnp.where(jumps, 0, stall)

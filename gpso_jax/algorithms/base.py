@@ -30,9 +30,17 @@ class Settings:
     _leaves: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
+        declared = {n: v for n, v in vars(cls).items() if isinstance(v, dataclasses.Field)}
         dataclasses.dataclass(frozen=True)(cls)
+        # Leave the class as `@dataclass(frozen=True)` expects it, for those who write that too.
+        del cls.__setattr__, cls.__delattr__
+        for name, field in declared.items():
+            setattr(cls, name, field)
         cls.label = vars(cls).get("label", cls.__name__)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
 
     def __post_init__(self) -> None:
         for name, (low, high) in self.limits.items():
@@ -125,7 +133,7 @@ def grid(algorithm: S, **values: Iterable[Any]) -> dict[str, S]:
         axes[name] = list(options) if isinstance(options, Iterable) else []
         if not axes[name]:
             raise ValueError(f"grid: {name} needs a list of values, not {options!r}.")
-    algorithms = {}
+    algorithms: dict[str, S] = {}
     for combination in itertools.product(*axes.values()):
         changes = dict(zip(axes, combination, strict=True))
         text = ", ".join(f"{name}={_short(value)}" for name, value in changes.items())
@@ -143,7 +151,7 @@ def unique(label: str, taken: Any) -> str:
 def _short(value: Any) -> str:
     if is_numeric(value) and not np.ndim(value):
         return f"{value:g}"
-    return getattr(value, "label", None) or getattr(value, "__name__", str(value))
+    return str(getattr(value, "label", None) or getattr(value, "__name__", value))
 
 
 NON_NEGATIVE, PROBABILITY, ANY = (0.0, math.inf), (0.0, 1.0), (-math.inf, math.inf)

@@ -110,7 +110,7 @@ class Draws:
         """
         draw = (self.bits(shape) >> 1).astype(jnp.int32).astype(float)
         limit = rate * 2.0**31
-        return draw < limit + (rate >= 1), draw * (1 / jnp.maximum(limit, 1))
+        return (draw < limit) | (rate >= 1), draw * (1 / jnp.maximum(limit, 1))
 
     def integers(self, count: Any, shape: Shape | None = None) -> jax.Array:
         """Uniform on 0 … `count` − 1."""

@@ -66,7 +66,8 @@ class GPSO(Algorithm):
         """Equation 4."""
         if self.inertia is not None:
             return scheduled(self.inertia, swarm)
-        return (jnp.cos(2 * jnp.pi * self.cycles * swarm.progress) + 1) / 2
+        # Without `% 1`, XLA regroups the product under `vmap`, which changes the last digit.
+        return (jnp.cos(2 * jnp.pi * (self.cycles * swarm.progress % 1)) + 1) / 2
 
     def mutate(self, swarm: Swarm, position: jax.Array, draw: Draws) -> jax.Array:
         """Equations 5 and 6."""

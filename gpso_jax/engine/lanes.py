@@ -19,12 +19,9 @@ from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import compiled_step
 from gpso_jax.engine.memory import capacity, swarm_bytes
 from gpso_jax.engine.run import Run, begin
-from gpso_jax.engine.step import stacked_step
+from gpso_jax.engine.step import stacked_step, step
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.pytree import pytree, static, take
-
-_CHUNK_COORDINATES = 4096
-"""On a CPU, a chunk of about this many coordinates keeps all its arrays in a core's cache."""
 
 
 class Outcome(NamedTuple):
@@ -63,11 +60,9 @@ def lay_out(
 ) -> np.ndarray:
     """The lanes of a job whose stack is `depth` deep. Spare lanes repeat the last."""
     count = settings * runs
-    if problem.host:
-        chunk = 1  # So that there are no spare lanes to call a simulator for.
-    elif chunk is None and mesh.devices.flat[0].platform == "cpu":
-        # From the size of a run alone, so that every sweep does the same arithmetic on it.
-        chunk = int(np.clip(_CHUNK_COORDINATES // (population * problem.space.size), 1, 5))
+    if problem.host or (chunk is None and _is_cpu(mesh)):
+        # One run's arrays stay in a core's cache, and no simulator is called for a spare lane.
+        chunk = 1
     else:
         fits = max(capacity() / 2 // (depth * swarm_bytes(problem, population)), 1)
         chunk = int(min(chunk or fits, -(-count // mesh.size)))
@@ -111,15 +106,17 @@ def _run_lane(
     sizes = (job.population, job.problems.counts, job.fast_draws)
     runs = [begin(problem, solver, key, job.iterations, start, *sizes) for solver in solvers]
 
+    evaluate = partial(_evaluate_in_turn if _is_cpu(job.mesh) else evaluate_traced, problem)
+
     def once(carry: Any, _: None) -> tuple[Any, jax.Array]:
         run, memories = carry
-        if len(solvers) == 1:
+        if problem.host:
             run = compiled_step(problem, solvers[0], run)
+        elif len(solvers) == 1:
+            run = step(problem, solvers[0], run, evaluate)
         else:
             algorithms = tuple(solver.search for solver in solvers)
-            run, memories = stacked_step(
-                problem, algorithms, run, memories, partial(evaluate_traced, problem)
-            )
+            run, memories = stacked_step(problem, algorithms, run, memories, evaluate)
         return (run, memories), run.best.feasible_value(problem)
 
     first: tuple[Run, Any] = (runs[0], None)
@@ -133,3 +130,12 @@ def _run_lane(
     best = run.best
     outcome = Outcome(best.vector, best.value, best.violation, best.score.feasible, history.T)
     return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)
+
+
+# XLA orders the sums of an objective by the shape of the batch. On a CPU it costs little to take
+# one swarm at a time, and a run's last digits then do not depend on what runs beside it.
+_evaluate_in_turn = jax.custom_batching.sequential_vmap(evaluate_traced)
+
+
+def _is_cpu(mesh: Mesh) -> bool:
+    return mesh.devices.flat[0].platform == "cpu"

@@ -81,7 +81,7 @@ def key_data(key: Any) -> Any:
         return key
     elif is_traced(key) and shape == () and jnp.issubdtype(key.dtype, jnp.integer):
         return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
-    elif hasattr(key, "__index__") and not shape and not isinstance(key, bool):
+    elif hasattr(key, "__index__") and not shape and np.asarray(key).dtype.kind in "iuO":
         return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     raise TypeError(f"key must be one JAX key or an integer seed, not {key!r}.")
 

@@ -22,7 +22,7 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take, where
 from gpso_jax.problem.ranking import Score, score
 from gpso_jax.refine import polish, repair
-from gpso_jax.refine.polish import Candidate
+from gpso_jax.refine.rounds import Candidate
 
 Evaluate = Callable[[jax.Array], Evaluation]
 _part = partial(jax.jit, inline=True)

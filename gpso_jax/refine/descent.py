@@ -28,6 +28,10 @@ class Plan(NamedTuple):
     """The price of each constraint's violation in the merit function."""
     blocked: jax.Array
     """Whether even the linearised constraints cannot be met."""
+    limited: jax.Array
+    """Whether the trust region cut the step short."""
+    bend: jax.Array
+    """The part of the expected cost that comes from curvature, which is only an estimate."""
 
 
 class Descent(NamedTuple):
@@ -56,11 +60,20 @@ class Descent(NamedTuple):
             before=values,
             hessian=jnp.zeros((len(x), len(x)), x.dtype),
             radius=jnp.asarray(0.25, x.dtype),
-            plan=Plan(x, values, rows, rows, rows, jnp.bool_(False)),
+            plan=Plan(x, values, rows, rows, rows, jnp.bool_(False), jnp.bool_(False), values[0]),
             fresh=jnp.bool_(True),
             forced=jnp.bool_(True),
             age=jnp.int32(0),
             strikes=jnp.int32(0),
+        )
+
+    def renewed(self, on: jax.Array) -> "Descent":
+        """If `on`, the search as it enters new bounds. It keeps what it knows of the functions."""
+        return self._replace(
+            radius=jnp.where(on, 1, self.radius),
+            forced=self.forced | on,
+            age=jnp.where(on, 0, self.age),
+            strikes=jnp.where(on, 0, self.strikes),
         )
 
 
@@ -123,7 +136,8 @@ def plan(
 
     step = (trial - x) / box.unit
     expected = values + times(slopes, step)
-    expected += jnp.where(np.arange(len(values)) == 0, dot(step, times(hessian, step)) / 2, 0)
+    bend = dot(step, times(hessian, step)) / 2
+    expected += jnp.where(np.arange(len(values)) == 0, bend, 0)
     left = violations(expected[1:], equality)
     blocked = (left > tolerance + rounding + eps**0.4 * norms).any()
     multipliers = jnp.where(norms > 0, multipliers, 0)
@@ -138,6 +152,8 @@ def plan(
         weights=finite(1 / abs(slopes[1:]).sum(1)),
         penalties=jnp.maximum(penalties, kept),
         blocked=blocked,
+        limited=((trial == low) & (low > bounds[0]) | (trial == high) & (high < bounds[1])).any(),
+        bend=bend,
     )
 
 

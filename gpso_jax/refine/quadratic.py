@@ -99,7 +99,7 @@ def solve_program(program: Program) -> tuple[jax.Array, jax.Array]:
     multipliers = np.where(equality, 0, 1.0).astype(dtype)
     half = (program.high - program.low) / 2
     row_duals = np.concatenate([rho - multipliers, rho * equality + multipliers]).astype(dtype)
-    mu = 10.0
+    mu = 1.0
     first = _Iterate(
         u=program.low + half,
         slacks=jnp.concatenate([mu / row_duals, half, half]),

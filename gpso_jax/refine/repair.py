@@ -52,7 +52,9 @@ def start(
         return slopes.differences(box, x, box.neighbours(x, 1, True), rises, _real(problem))
 
     if probed is None:
-        rates = jax.vmap(lambda x: slopes.derivatives(problem, box, x, lambda x: x))(positions)
+        rates = jax.vmap(lambda x: slopes.differentiated(problem, box, x, lambda x: x).slopes)(
+            positions
+        )
     else:
         table = slopes.table(problem, probed).reshape(count, len(_real(problem)), -1)
         rates = jax.vmap(differences)(positions, table - slopes.table(problem, answer)[:, None])

@@ -5,6 +5,7 @@ line through the two stands in for the function between them. So integers can be
 no function ever sees a fraction, and exactly so where they enter linearly.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -84,21 +85,24 @@ def differences(
     return finite(rises.T / ((neighbours - centre) / box.unit)[None])
 
 
-def derivatives(problem: Problem, box: Box, centre: jax.Array, place: Any) -> jax.Array:
-    """Exact slopes; `place` turns the coordinates of the box into a whole position."""
+def differentiated(problem: Problem, box: Box, x: jax.Array, place: Any) -> Linear:
+    """The exact model at `x`; `place` turns points of the box into whole positions."""
+    space, inside = problem.space, x
+    if space.model is not None:  # An algebraic model has values between its integers too.
+        space = replace(space, kinds=bytes(space.size))
+    else:  # Roots and logarithms have infinite slopes on a bound, so stay a hair inside.
+        hair = jnp.where(box.integer, 0, jnp.minimum(box.small_step(x), box.high - box.low) / 64)
+        inside = jnp.clip(x, box.low + hair, box.high - hair)
 
-    def values(x: jax.Array) -> jax.Array:
-        vectors = problem.space.decode(place(x[None]))
-        return table(problem, evaluate_traced(problem, vectors))[0]
+    def values(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = table(problem, evaluate_traced(problem, space.decode(place(x[None]))))[0]
+        return row, row
 
-    # Roots and logarithms have infinite slopes on a bound, so stay a hair inside.
-    hair = jnp.where(box.integer, 0, jnp.minimum(box.small_step(centre), box.high - box.low) / 64)
-    inside = jnp.clip(centre, box.low + hair, box.high - hair)
     try:
-        jacobian = jax.jacfwd(values)(inside)
+        jacobian, row = jax.jacfwd(values, has_aux=True)(inside)
     except TypeError:  # A `custom_vjp` has reverse mode only.
-        jacobian = jax.jacrev(values)(inside)
-    return finite(jacobian * box.unit[None])
+        jacobian, row = jax.jacrev(values, has_aux=True)(inside)
+    return Linear(inside, row, finite(jacobian * box.unit[None]))
 
 
 def extended(box: Box, x: jax.Array, values: jax.Array, slopes: jax.Array) -> Linear:

@@ -1,57 +1,133 @@
-"""Depth-first branching on integers, in arrays of fixed size."""
+"""Branching on integers, in arrays of fixed size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-_DEEPEST = 64
-"""Branches that wait deeper than this are dropped."""
+from gpso_jax.problem.pytree import where
+
+_MOST_WAITING = 128
+"""Beyond this many open nodes, a new one takes the place of the least promising."""
+
+_LOW, _HIGH, _START, _STEP = range(4)
+_PARENT, _ESTIMATE, _NUMBER = range(3)
 
 
 class Tree(NamedTuple):
-    """The bounds being searched, and the branches that wait."""
+    """The node being searched, the nodes that wait, and what branching has cost so far."""
 
-    low: jax.Array
-    high: jax.Array
+    node: jax.Array
+    """Four rows: lower bounds, upper bounds, the parent's point, and how far the branch cut it."""
+    parent: jax.Array
+    """The cost at which the node's parent ended."""
     waiting: jax.Array
-    """For each: its lower bounds, its upper bounds, and where its parent ended."""
-    costs: jax.Array
-    """The cost at which each parent ended."""
-    depth: jax.Array
+    notes: jax.Array
+    """For each waiting node: its parent's cost, an estimate of its own, and its number."""
+    rises: jax.Array
+    """Pseudo-costs: for going down and for going up, the summed rise per unit and their count."""
 
     @classmethod
     def root(cls, low: jax.Array, high: jax.Array, integers: int) -> "Tree":
         """A tree with no branches."""
-        room = min(3 * integers, _DEEPEST) + 1
-        waiting = jnp.zeros((room, 3, len(low)), low.dtype)
-        return cls(low, high, waiting, jnp.zeros(room, low.dtype), jnp.int32(0))
-
-    def split(
-        self, x: jax.Array, cost: jax.Array, chosen: jax.Array, up: jax.Array, on: jax.Array
-    ) -> "Tree":
-        """If `on`, go above `x` in the `chosen` coordinate (or below), and keep the other side."""
-
-        def side(up: jax.Array) -> tuple[jax.Array, jax.Array]:
-            low = jnp.where(on & chosen & up, jnp.ceil(x), self.low)
-            return low, jnp.where(on & chosen & ~up, jnp.floor(x), self.high)
-
-        # The slot past the last branch is free, so it can be written whether or not `on`.
-        waiting = lax.dynamic_update_index_in_dim(
-            self.waiting, jnp.stack([*side(~up), x]), self.depth, 0
+        room, dtype = min(8 * integers + 1, _MOST_WAITING), low.dtype
+        return cls(
+            node=root_node(low, high, low),
+            parent=jnp.full((), -jnp.inf, dtype),
+            waiting=jnp.zeros((room, 4, len(low)), dtype),
+            notes=jnp.full((room, 3), jnp.inf, dtype),
+            rises=jnp.zeros((2, 2, len(low)), dtype),
         )
-        costs = jnp.where(self._levels == self.depth, cost, self.costs)
-        return Tree(*side(up), waiting, costs, jnp.minimum(self.depth + on, len(costs) - 1))
-
-    def back(self, cutoff: jax.Array) -> tuple["Tree", jax.Array, jax.Array]:
-        """The latest branch whose parent is below `cutoff`, its start, and whether there is one."""
-        open_ = (self._levels < self.depth) & (self.costs < cutoff)
-        level = jnp.where(open_, self._levels, -1).max()
-        depth = jnp.maximum(level, 0)
-        low, high, x = lax.dynamic_index_in_dim(self.waiting, depth, keepdims=False)
-        return self._replace(low=low, high=high, depth=depth), x, level >= 0
 
     @property
-    def _levels(self) -> jax.Array:
-        return jnp.arange(len(self.costs), dtype=jnp.int32)
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        """The bounds of the node being searched."""
+        return self.node[_LOW], self.node[_HIGH]
+
+    @property
+    def start(self) -> jax.Array:
+        """Where the search of this node begins."""
+        return jnp.clip(self.node[_START], *self.bounds)
+
+    @property
+    def best_estimate(self) -> jax.Array:
+        """The lowest cost expected of a waiting node."""
+        return self.notes[:, _ESTIMATE].min()
+
+    def learn(self, cost: jax.Array, on: jax.Array) -> "Tree":
+        """If `on`, record how much the branch that made this node raised the cost."""
+        step = self.node[_STEP]
+        rise = jnp.maximum(cost - self.parent, 0)
+        sides = on & jnp.isfinite(rise) & jnp.stack([step < 0, step > 0])
+        both = jnp.stack([rise / jnp.maximum(abs(step), 0.05), jnp.ones_like(step)])
+        return self._replace(rises=self.rises + jnp.where(sides[None], both[:, None], 0))
+
+    def choose(
+        self, x: jax.Array, weight: jax.Array, guide: jax.Array, style: jax.Array, draw: Any
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Which coordinate to branch on, whether to go up first, and the other side's rise.
+
+        Only coordinates with some `weight` are candidates. Some styles head for `guide`.
+        """
+        totals, counts = self.rises
+        usual = totals.sum() / jnp.maximum(counts.sum(), 1)
+        fraction = x - jnp.floor(x)
+        distance = jnp.maximum(jnp.stack([fraction, 1 - fraction]), 0.05)
+        rises = distance * (totals + 0.3 * usual) / (counts + 0.3)
+        down, up = jnp.where(usual > 0, rises / usual, 0) + 0.01 * distance
+        noise, coin = draw.pair(x.shape)
+        # Rounding up what is largest suits choices of one among many; pseudo-costs suit the rest.
+        diving = style < 0.3
+        priority = jnp.where(diving, fraction, jnp.sqrt(down * up)) * (1 + 0.5 * noise)
+        index = lax.argmax(weight * priority, 0, jnp.int32)
+        chosen = (weight > 0) & (jnp.arange(len(x), dtype=jnp.int32) == index)
+        upward = diving | jnp.where(style < 0.45, coin < fraction, up < down)
+        upward = jnp.where(style > 0.8, guide > x, upward)
+        return chosen, upward, jnp.where(chosen, jnp.where(upward, rises[0], rises[1]), 0).sum()
+
+    def cut(self, x: jax.Array, chosen: jax.Array, upward: jax.Array) -> jax.Array:
+        """The child above `x` in the `chosen` coordinates, or below it."""
+        low = jnp.where(chosen & upward, jnp.ceil(x), self.node[_LOW])
+        high = jnp.where(chosen & ~upward, jnp.floor(x), self.node[_HIGH])
+        return jnp.stack([low, high, x, jnp.clip(x, low, high) - x])
+
+    def push(self, node: jax.Array, notes: jax.Array, on: jax.Array) -> "Tree":
+        """If `on`, let `node` wait."""
+        slot = lax.argmax(self.notes[:, _ESTIMATE], 0, jnp.int32)
+        kept = jnp.where(on, node, _row(self.waiting, slot))
+        return self._replace(
+            waiting=lax.dynamic_update_index_in_dim(self.waiting, kept, slot, 0),
+            notes=jnp.where(on & (self._slots == slot), notes[None], self.notes),
+        )
+
+    def pop(self, cutoff: jax.Array, latest: jax.Array, on: jax.Array) -> tuple["Tree", jax.Array]:
+        """If `on`, move to the `latest` open node, or the most promising; and if there was one."""
+        notes = jnp.where(self.notes[:, :1] < cutoff, self.notes, jnp.inf)
+        order = jnp.where(latest, -notes[:, _NUMBER], notes[:, _ESTIMATE])
+        slot = lax.argmin(jnp.where(notes[:, _PARENT] < jnp.inf, order, jnp.inf), 0, jnp.int32)
+        parent = _row(notes, slot)[_PARENT]
+        node, here = where(on, (_row(self.waiting, slot), parent), (self.node, self.parent))
+        notes = jnp.where(on & (self._slots == slot), jnp.inf, notes)
+        return self._replace(node=node, parent=here, notes=notes), parent < jnp.inf
+
+    def restart(self, root: jax.Array, on: jax.Array) -> "Tree":
+        """If `on`, drop every node and begin at `root`. The pseudo-costs are kept."""
+        return self._replace(
+            node=jnp.where(on, root, self.node),
+            parent=jnp.where(on, -jnp.inf, self.parent),
+            notes=jnp.where(on, jnp.inf, self.notes),
+        )
+
+    @property
+    def _slots(self) -> jax.Array:
+        return jnp.arange(len(self.notes), dtype=jnp.int32)[:, None]
+
+
+def root_node(low: jax.Array, high: jax.Array, start: jax.Array) -> jax.Array:
+    """A node that no branch made."""
+    return jnp.stack([low, high, start, jnp.zeros_like(start)])
+
+
+def _row(array: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
