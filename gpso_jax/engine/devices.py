@@ -23,6 +23,8 @@ def mesh_of(devices: Sequence[Any] | None) -> Mesh:
         and all(isinstance(device, jax.Device) for device in chosen)
     ):
         raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices lists a device more than once: {devices!r}.")
     return Mesh(np.array(chosen), (_AXIS,))
 
 
@@ -36,9 +38,27 @@ def sharded(function: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[Any, A
     )
 
 
-def replicated(mesh: Mesh) -> NamedSharding:
+def _replicated(mesh: Mesh) -> NamedSharding:
     """The placement of an array that every device holds whole."""
     return NamedSharding(mesh, PartitionSpec())
+
+
+def on_every_device(tree: Any, mesh: Mesh) -> Any:
+    """Arrays that every process has, copied whole to each device of the mesh."""
+    # `device_put` would compare the processes' copies, and a NaN differs from itself.
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, _replicated(mesh), lambda _: leaf),
+        jax.device_get(tree),
+    )
+
+
+def agreed(mesh: Mesh | None, *numbers: int) -> Sequence[int]:
+    """The first process's numbers, so that all processes decide alike whatever their clocks say."""
+    if mesh is None or not mesh.is_multi_process:
+        return numbers
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    return broadcast_one_to_all(np.array(numbers, np.int32)).tolist()
 
 
 def gathered(tree: Any) -> Any:
@@ -72,9 +92,9 @@ def evaluate_sharded(problem: Problem, vectors: jax.Array, mesh: Mesh) -> Evalua
     # Deal the rows out like cards, so that the devices that get one more come first.
     padded = jnp.pad(vectors, ((0, -count % devices), (0, 0)))
     hands = padded.reshape(-1, devices, vectors.shape[1]).swapaxes(0, 1)
-    hands = jax.lax.with_sharding_constraint(hands, replicated(mesh))
+    hands = jax.lax.with_sharding_constraint(hands, _replicated(mesh))
     answer = sharded(evaluate, mesh)(problem, hands)
-    answer = jax.lax.with_sharding_constraint(answer, replicated(mesh))
+    answer = jax.lax.with_sharding_constraint(answer, _replicated(mesh))
     return jax.tree.map(
         lambda part: part.swapaxes(0, 1).reshape(len(padded), *part.shape[2:])[:count], answer
     )

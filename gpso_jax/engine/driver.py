@@ -14,7 +14,7 @@ from gpso_jax.engine import step
 from gpso_jax.engine.budget import Budget
 from gpso_jax.engine.checkpoint import Checkpoint, Saved
 from gpso_jax.engine.compiling import compile_loop
-from gpso_jax.engine.devices import replicated
+from gpso_jax.engine.devices import agreed, on_every_device
 from gpso_jax.engine.host import HostEvaluator, without_functions
 from gpso_jax.engine.loop import Rules, start_run
 from gpso_jax.engine.progress import progress_bar
@@ -91,7 +91,8 @@ class Driver:
         watch, stretch = self.watch, 1
         while not (status := Status(int(self.rules.status(self.problem, self.now.seen)))):
             steps, began = int(self.now.seen.steps), time.monotonic()
-            if steps and began >= watch.deadline:
+            late, stretch = agreed(self.mesh, began >= watch.deadline, stretch)
+            if steps and late:
                 return Status.TIME_LIMIT
             if watch.callback is not None:
                 stretch = min(stretch, watch.callback_every - (steps - 1) % watch.callback_every)
@@ -141,7 +142,7 @@ class Driver:
             if self.host is not None:
                 self.host.counts, self.host.evaluations, self.host.failures = saved
         if self.mesh is not None:
-            run = jax.device_put(jax.device_get(run), replicated(self.mesh))
+            run = on_every_device(run, self.mesh)
         return _Moment(run, _seen(run), saved)
 
     def _traced_steps(self, count: int) -> _Moment:
