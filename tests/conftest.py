@@ -29,3 +29,21 @@ def precision(request):
 def float32():
     with _bits(np.float32) as dtype:
         yield dtype
+
+
+_compiled = []
+
+
+def _note_compilation(event, duration, **details):
+    if event.endswith("backend_compile_duration"):
+        _compiled.append(details.get("fun_name"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry for each program that XLA compiles during the test."""
+    _compiled.clear()
+    return _compiled

@@ -10,12 +10,12 @@ import numpy as np
 from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.engine.budget import budget_for
-from gpso_jax.engine.host import host_point, with_counts, without_functions
+from gpso_jax.engine.host import HostEvaluator, host_point, with_counts, without_functions
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import compiled_step, start_run
 from gpso_jax.engine.result import Result, Status, result_of
 from gpso_jax.engine.run import Run, key_data, repairs, step_cost, with_constraints
-from gpso_jax.engine.step import conclude, note, waiting
+from gpso_jax.engine.step import conclude, finish, note, waiting
 from gpso_jax.problem.functions import Evaluation, in_order
 from gpso_jax.problem.problem import Problem, for_solver
 from gpso_jax.problem.pytree import is_traced, pytree
@@ -142,6 +142,10 @@ def step(state: State) -> State:
     problem = state.problem
     if problem.fun is _told:
         _told(None)
+    if problem.host:
+        vectors = waiting(without_functions(problem), state.run)
+        if not is_traced((vectors, state)):
+            return _host_step(state, vectors)
     if problem.host and problem.known_counts is None:
         problem, probes = with_counts(problem)
         state = _resized(state, problem.known_counts or (0, 0))
@@ -150,6 +154,20 @@ def step(state: State) -> State:
 
 
 _step = jax.jit(compiled_step)
+
+
+def _host_step(state: State, vectors: jax.Array) -> State:
+    """A step in plain Python, so that a simulator's exception arrives as it was raised."""
+    host = HostEvaluator(state.problem)
+    answer = host(vectors)
+    if host.counts is not None and state.problem.known_counts is None:
+        state = _resized(state, host.counts)
+    problem = without_functions(state.problem)
+    run = finish(problem, state.solver, state.run, (vectors, answer), host)
+    if host.interrupted:
+        raise KeyboardInterrupt
+    run = replace(run, failures=run.failures + host.failures)
+    return replace(state, run=run, evaluations=state.evaluations + host.evaluations)
 
 
 @jax.jit

@@ -47,7 +47,7 @@ class Problems:
         return len(self.places)
 
     def pick(self, index: jax.Array) -> Problem:
-        """One problem. Its functions are a switch, which stays a branch if `index` is not mapped."""
+        """One problem. Its functions are a switch, which is a branch unless `index` is mapped."""
         branch, place = self.places[index]
         options = [
             take(problems, jnp.minimum(place, len(problems.tolerance) - 1))

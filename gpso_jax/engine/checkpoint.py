@@ -2,7 +2,9 @@
 
 import hashlib
 import os
+import traceback
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +16,7 @@ from gpso_jax.engine.archive import read_archive, write_archive
 from gpso_jax.engine.budget import Budget
 from gpso_jax.engine.run import Run
 from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.pytree import Opaque
 
 KIND, VERSION = "checkpoint", 1
 
@@ -32,10 +35,13 @@ class Checkpoint:
     def __init__(
         self, path: str | os.PathLike[str], problem: Problem, budget: Budget, key: Any
     ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path = Path(path)
         if self.path.is_dir() or not self.path.parent.is_dir():
             raise ValueError(f"checkpoint {self.path} must be a file in a folder that exists.")
         solver, space = budget.solver, problem.space
+        labels = _plain(label for slot in space.slots for label in slot.labels or ())
         self._key = np.asarray(key).tolist()
         self._identity = {
             "precision": str(problem.dtype),
@@ -46,9 +52,9 @@ class Checkpoint:
             "population": budget.population,
             "setting of autodiff": problem.autodiff,
             "set of hyperparameters of the algorithm": _digest(solver),
-            "problem's bounds": _digest((space.lower, space.upper, space.tables)),
+            "problem's bounds": _digest((space.lower, space.upper, space.tables, *labels)),
             "problem's tolerance": _digest(problem.tolerance),
-            "problem's args": _digest(problem.functions),
+            "problem's args": _digest((problem.functions, *_plain(problem.functions.constants))),
         }
 
     def save(self, run: Run, history: np.ndarray, saved: Saved) -> None:
@@ -73,7 +79,7 @@ class Checkpoint:
                 )
         if header["key"] != self._key:
             message = f"Checkpoint {self.path} was started with another key; resuming that run."
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=_callers_level())
         counts = header["counts"] and (header["counts"][0], header["counts"][1])
         return Saved(counts, header["evaluations"], header["failures"]), arrays
 
@@ -97,11 +103,25 @@ class Checkpoint:
         )
 
 
+def _callers_level() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    files = (frame.filename for frame in reversed(traceback.extract_stack()))
+    package = Path(__file__).parents[1]
+    return next((n for n, file in enumerate(files) if package not in Path(file).parents), 1)
+
+
 def _named(run: Run) -> dict[str, Any]:
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(run)
     }
+
+
+def _plain(constants: Iterable[Opaque | None]) -> list[np.ndarray]:
+    """Texts and flags as bytes. Other objects have no form that is the same in every process."""
+    values = [constant.value for constant in constants if constant is not None]
+    texts = [ascii(str(value)) for value in values if isinstance(value, str | bool)]
+    return [np.frombuffer(text.encode(), np.uint8) for text in texts]
 
 
 def _digest(tree: Any) -> str:

@@ -24,13 +24,22 @@ def host_point(space: Space, vectors: np.ndarray) -> Any:
     return jax.tree.unflatten(space.structure, plain)
 
 
-def _attempt(call: Call, point: Any, batch: tuple[int, ...], skip: bool) -> Evaluation | None:
-    try:
-        return call(np, point, batch)
-    except Exception as error:
-        if skip and not isinstance(error, ShapeError):
-            return None
-        raise
+class _Job:
+    """One call. A plain object, because Dask looks inside tuples and merges equal tasks."""
+
+    def __init__(self, problem: Problem, call: Call, vectors: np.ndarray) -> None:
+        self.call, self.skip, self.identity = call, problem.on_error == "skip", uuid.uuid4()
+        self.batch = (len(vectors),) if problem.vectorized else ()
+        self.point = host_point(problem.space, vectors if problem.vectorized else vectors[0])
+        self.leaves = problem.space.structure.flatten_up_to(self.point)
+
+    def __call__(self) -> Evaluation | None:
+        try:
+            return self.call(np, self.point, self.batch, self.leaves)
+        except Exception as error:
+            if self.skip and not isinstance(error, ShapeError):
+                return None
+            raise
 
 
 class HostEvaluator:
@@ -72,22 +81,16 @@ class HostEvaluator:
         return whole
 
     def _answers(self, parts: list[np.ndarray]) -> Iterator[Evaluation | None]:
-        problem = self.problem
-        call, skip = problem.functions.bind(), problem.on_error == "skip"
-        jobs = (
-            (call, host_point(problem.space, part), (len(part),), skip)
-            if problem.vectorized
-            else (call, host_point(problem.space, part[0]), (), skip)
-            for part in parts
-        )
+        call = self.problem.functions.bind()
+        jobs = (_Job(self.problem, call, part) for part in parts)
         if self.executor is None:
             for job in jobs:
-                yield _attempt(*job)
+                yield job()
             return
         futures = []
         try:
             for job in jobs:
-                futures.append(self.executor.submit(_Job(*job)))
+                futures.append(self.executor.submit(job))
             for future in futures:
                 yield future.result()
         except BrokenExecutor as error:
@@ -105,16 +108,6 @@ class HostEvaluator:
                 f"expected {self.counts}, got {counts}."
             )
         self.counts = counts
-
-
-class _Job:
-    """One call, kept opaque: Dask would look inside arguments, and merge those that are equal."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self.arguments, self.identity = arguments, uuid.uuid4()
-
-    def __call__(self) -> Evaluation | None:
-        return _attempt(*self.arguments)
 
 
 def without_functions(problem: Problem) -> Problem:

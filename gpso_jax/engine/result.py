@@ -129,10 +129,13 @@ def _show(tree: Any) -> str:
 def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Result:
     """The result for a run's best point. Outside a trace this compiles nothing."""
     if is_traced((problem, best, status)):
-        status = jnp.where(best.score.feasible, status, int(Status.NO_FEASIBLE_POINT))
-        status = jnp.where(best.score.cost < jnp.inf, status, int(Status.NO_FINITE_VALUE))
+        # Bad traced bounds became NaN, which a function need not pass on.
+        finite = (best.score.cost < jnp.inf) & ~jnp.isnan(problem.space.low).any()
+        success = best.score.feasible & finite
+        status = jnp.where(success, status, int(Status.NO_FEASIBLE_POINT))
+        status = jnp.where(finite, status, int(Status.NO_FINITE_VALUE))
         x = problem.space.unflatten(jnp.asarray(best.vector))
-        return Result(x, best.value, best.violation, best.score.feasible, status, **fields)
+        return Result(x, best.value, best.violation, success, status, **fields)
     best = jax.device_get(best)
     feasible = bool(best.score.feasible)
     if not feasible and status != Status.RUNNING:

@@ -135,6 +135,8 @@ def maximize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
 def _build_and_solve(fun: Any, space: Any, maximize: bool, options: dict[str, Any]) -> Result:
     of_problem = set(inspect.signature(Problem).parameters) - {"fun", "space", "maximize"}
     of_solve = set(inspect.signature(solve).parameters) - {"problem"}
+    if "maximize" in options:
+        raise TypeError("Call maximize(...) or minimize(...); only Problem takes maximize=.")
     for name in options.keys() - of_problem - of_solve:
         hint = _SCIPY_NAMES.get(name)
         advice = f"Use {hint}=." if hint else f"The options are {sorted(of_problem | of_solve)}."

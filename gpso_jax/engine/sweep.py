@@ -89,9 +89,7 @@ def sweep(
     evaluations = population * np.arange(2, iterations + 2)
     jobs, places = [], []
     for families in stacks_of(solvers):
-        budgets = [
-            budget_for(p, solvers[families[0][0]], population, None, evaluations[-1]) for p in bare
-        ]
+        budgets = [_budget(p, solvers[families[0][0]], population, iterations) for p in bare]
         shapes = list(map(shape_of, bare, budgets))
         for members in grouped(range(len(bare)), shapes.__getitem__):
             problem, budget = bare[members[0]], budgets[members[0]]
@@ -151,6 +149,17 @@ def _labelled(what: str, given: Any, default: Any) -> dict[str, Any]:
     if not items:
         raise ValueError(f"{what} is empty.")
     return items
+
+
+def _budget(problem: Problem, solver: Hybrid, population: int, iterations: int) -> Budget:
+    evaluations = population * (iterations + 1)
+    least = budget_for(problem, replace(solver, polish=False), population, 0).cost
+    if evaluations < least:
+        raise ValueError(
+            f"A run has {evaluations} evaluations, but one step with repair takes {least}. "
+            "Raise iterations."
+        )
+    return budget_for(problem, solver, population, None, evaluations)
 
 
 def _within(solver: Hybrid, budget: Budget) -> Hybrid:

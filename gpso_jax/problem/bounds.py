@@ -100,7 +100,8 @@ def _block(name: str, low: Any, high: Any, shape: Any, kind: Any, whole: bool) -
         low = jnp.where(kinds == INTEGER, jnp.ceil(low), low)
         high = jnp.where(kinds == INTEGER, jnp.floor(high), high)
         # Traced bounds cannot raise. NaN makes the run end without success instead.
-        return Block(slot, jnp.where(low <= high, low, jnp.nan), high, kinds)
+        sound = (low <= high) & jnp.isfinite(high - low) & ((kinds != LOG) | (low > 0))
+        return Block(slot, jnp.where(sound, low, jnp.nan), jnp.where(sound, high, jnp.nan), kinds)
     low, high = (np.broadcast_to(bound, shape).ravel() for bound in (low, high))
     return Block(slot, *_checked(slot, low, high, kinds), kinds)
 

@@ -1,6 +1,6 @@
 """A problem's functions, and the one place where their answers are checked and put in order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +37,11 @@ class Range:
     def of(cls, constraint: Any) -> "Range":
         """Read a `LinearConstraint`, `NonlinearConstraint`, `Bounds` or constraint dict."""
         matrix, fun, args = getattr(constraint, "A", None), getattr(constraint, "fun", None), ()
-        if isinstance(constraint, dict) and constraint.get("type") in ("eq", "ineq"):
+        if (
+            isinstance(constraint, dict)
+            and constraint.get("type") in ("eq", "ineq")
+            and "fun" in constraint
+        ):
             fun, args = constraint["fun"], tuple(constraint.get("args", ()))
             limits = (0.0, 0.0 if constraint["type"] == "eq" else np.inf)
         elif hasattr(constraint, "lb") and hasattr(constraint, "ub"):
@@ -69,14 +73,14 @@ class Range:
         elif getattr(point, "shape", None) == (*batch, self.matrix.shape[1]):
             body = (point[..., None, :] * xp.asarray(self.matrix)[(None,) * len(batch)]).sum(-1)
         else:
-            raise ValueError(
+            raise ShapeError(
                 f"A LinearConstraint of shape {self.matrix.shape} needs a space that is one "
                 f"vector of length {self.matrix.shape[1]}."
             )
         body = _columns(xp, "A constraint", body, batch)
         count = body.shape[-1]
         if len(self.sides) not in (1, count):
-            raise ValueError(f"A constraint gives {count} values for {len(self.sides)} bounds.")
+            raise ShapeError(f"A constraint gives {count} values for {len(self.sides)} bounds.")
         below, above, equal = np.broadcast_to(self.sides, (count, 3)).T
         lower, upper = (xp.broadcast_to(b, body.shape) for b in (self.lower, self.upper))
         ineq = [lower[..., below] - body[..., below], body[..., above] - upper[..., above]]
@@ -134,10 +138,19 @@ class Call(NamedTuple):
     ranges: tuple[Range, ...]
     args: tuple[Any, ...]
 
-    def __call__(self, xp: Any, point: Any, batch: tuple[int, ...]) -> Evaluation:
-        """Call each function once, on one point (`batch=()`) or on a batch of them."""
-        # A host function may write into its argument, so each gets a copy of its own.
-        own = (lambda: jax.tree.map(_copy, point)) if xp is np else (lambda: point)
+    def __call__(
+        self, xp: Any, point: Any, batch: tuple[int, ...], leaves: Sequence[Any] = ()
+    ) -> Evaluation:
+        """Call each function once, on one point (`batch=()`) or on a batch of them.
+
+        A host function may write into its argument, so each gets a copy of its own. The copy goes
+        no deeper than `leaves`, because a label may be a pytree itself.
+        """
+        kept = set(map(id, leaves))
+
+        def own() -> Any:
+            return jax.tree.map(_copy, point, is_leaf=lambda node: id(node) in kept)
+
         answer = self.fun(own(), *self.args)
         value, ineq, eq = answer if isinstance(answer, Evaluation) else Evaluation(answer)
         ineq = [ineq, *(function(own(), *self.args) for function in self.ineq)]

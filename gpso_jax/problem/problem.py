@@ -25,6 +25,12 @@ _STATIC = (
     "dtype",
     "known_counts",
 )
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -89,6 +95,8 @@ class Problem:
             raise ValueError(f'on_error must be "raise" or "skip", not {on_error!r}.')
         if on_error == "skip" and not host:
             raise ValueError('on_error="skip" needs host=True; a traced function fails with NaN.')
+        if optimum is not None and (np.ndim(optimum) or not _is_real(optimum)):
+            raise ValueError(f"optimum must be the optimal value, a number, not {optimum!r}.")
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
         self.space = Space.of(space, integrality, host)
         self.tolerance = _tolerances(tolerance)
@@ -137,7 +145,7 @@ class Problem:
         elif not self.host:
             leaves = [jnp.asarray(leaf) for leaf in leaves]
         point = jax.tree.unflatten(self.space.structure, leaves)
-        answer = self.functions.bind()(xp, point, (1,) if self.vectorized else ())
+        answer = self.functions.bind()(xp, point, (1,) if self.vectorized else (), leaves)
         return Evaluation(*(part[0] for part in answer)) if self.vectorized else answer
 
     def changed(self, **fields: Any) -> "Problem":
@@ -184,13 +192,17 @@ def _counts(pair: Any) -> tuple[int, int]:
     return inequalities, equalities
 
 
+def _is_real(value: Any) -> bool:
+    return is_traced(value) or np.asarray(value).dtype.kind in "iuf"
+
+
 def _tolerances(tolerance: Any) -> Any:
     dtype = float_type()
     if tolerance is None:
         tolerance = 1e-6 if dtype == np.float64 else 1e-4
     if is_traced(tolerance):
         return jnp.broadcast_to(jnp.asarray(tolerance, dtype), (2,))
-    pair = np.asarray(tolerance, dtype)
+    pair = np.asarray(tolerance if _is_real(tolerance) else np.nan, dtype)
     if pair.shape not in ((), (2,)) or not (np.isfinite(pair) & (pair >= 0)).all():
         raise ValueError(f"tolerance must be a number ≥ 0 or a pair of them, not {tolerance!r}.")
     return np.broadcast_to(pair, (2,)).copy()
@@ -230,16 +242,13 @@ def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
         if whole == len(vectors):
             return answer
         return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rows(vectors[whole:]))
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-        jax.errors.NonConcreteBooleanIndexError,
-    ) as error:
+    except (TypeError, jax.errors.NonConcreteBooleanIndexError) as error:
+        if not isinstance(error, _UNTRACEABLE) and "immutable" not in str(error):
+            raise
         raise TypeError(
             "JAX cannot trace the problem's functions. Write them with jax.numpy (jnp.sin for "
-            "math.sin or np.sin, jnp.where for `if`), or pass host=True to call them as plain "
-            "Python."
+            "math.sin or np.sin, jnp.where for `if`, x.at[i].set(y) for x[i] = y), or pass "
+            "host=True to call them as plain Python."
         ) from error
 
 

@@ -32,6 +32,9 @@ class Opaque:
         except TypeError:
             self._key = (type(value), id(value))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Opaque, (self.value,)
+
     def __hash__(self) -> int:
         return hash(self._key)
 

@@ -44,9 +44,10 @@ def flatten(space: Space, point: Any) -> Any:
     xp: Any = jnp if is_traced((point, space.tables)) else np
     columns = []
     for slot, table, leaf in zip(space.slots, space.tables, leaves, strict=True):
+        numbers = leaf if slot.labels is None else _label_index(slot, leaf)
         try:
-            array = xp.asarray(leaf if slot.labels is None else _label_index(slot, leaf), float)
-        except TypeError:
+            array = xp.asarray(numbers, float)
+        except (TypeError, ValueError):
             raise ValueError(f"variable {slot.name} is not an array of numbers.") from None
         if slot.shape not in (array.shape, array.shape[1:]) or (array.ndim and not len(array)):
             raise ValueError(
