@@ -36,6 +36,8 @@ def configure(own: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     if not own:
         return
+    # The solver's matrices are small, and BLAS threads would only spin on the other run's core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and "JAX_NUM_CPU_DEVICES" not in os.environ:
         with contextlib.suppress(RuntimeError):  # The back end has started already.

@@ -20,6 +20,9 @@ from gpso_jax.refine.rounds import Block, Candidate, Round, Series, first_round,
 from gpso_jax.refine.slopes import Box
 from gpso_jax.refine.tree import Tree, root_node
 
+once = jax.lax.optimization_barrier
+"""XLA would copy a long chain of logic into every kernel that uses it, and compile each copy."""
+
 
 class Polish(NamedTuple):
     """The state of the polish."""
@@ -95,6 +98,7 @@ def advance(
 
     trial = _model(problem, polish, block, answer)
     descent, verdict = review(polish.descent, trial, box, equality, tolerance)
+    verdict, cutoff = once((verdict, cutoff))
     polish = polish._replace(descent=descent, series=series)
     finished = verdict.converged | (descent.age > 40 + 12 * len(box.low))
     over = verdict.failed | finished
@@ -106,7 +110,7 @@ def advance(
         lambda: descent.plan,
         lambda: plan(descent, box, polish.tree.bounds, equality, tolerance),
     )
-    pruned = ~over & _hopeless(polish, planned, box, cutoff, mixed)
+    pruned = once(~over & _hopeless(polish, planned, box, cutoff, mixed))
     polish = polish._replace(descent=descent._replace(plan=planned))
     if mixed:
         cost = jnp.where(planned.blocked, cutoff, planned.values[0])
@@ -147,6 +151,7 @@ def _branch(
     room = jnp.where(cutoff < jnp.inf, 0.1 * (cutoff - cost), 1e-3 * abs(cost))
     settled = finished | verdict.feasible & (verdict.gain <= room) | (descent.age >= 10)
     settled &= free.any() & ~verdict.failed & ~descent.forced
+    settled = once(settled)
     tree = tree.learn(jnp.where(verdict.failed, cutoff, cost), settled | verdict.failed | finished)
 
     between = free & (abs(x - jnp.round(x)) > 1e-5)
@@ -218,6 +223,7 @@ def _go_on(
         )
         limit = 10 + polish.round.effort * min(int(space.integer.sum()), size)
         ends, exhausted = over & ~(waiting & (nodes < limit)), ~waiting
+    ends = once(ends)
     series, round_, root = next_round(space, polish.series, leader, exhausted, draw)
     tree = tree.restart(Block(space, size, round_).cut(root), ends)
     series, round_ = where(ends, (series, round_), (polish.series, polish.round))

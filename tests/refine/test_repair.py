@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+import gpso_jax as gpso
+
+SPACE = {"x": gpso.Real(-2, 2, shape=3), "n": gpso.Integer(1, 2)}
+REPAIRED = gpso.Hybrid(gpso.GPSO(), polish=False, restarts=False, repair=6)
+
+
+def cost(v):
+    return v["x"].sum()
+
+
+def on_sphere(v):
+    return (v["x"] ** 2).sum() - v["n"]
+
+
+def above_floor(v):
+    return -0.5 - v["x"][0]
+
+
+@pytest.mark.parametrize("autodiff", [False, True])
+def test_one_step_carries_most_of_a_swarm_onto_its_constraints(autodiff):
+    problem = gpso.Problem(
+        cost, SPACE, eq=on_sphere, ineq=above_floor, tolerance=1e-2, autodiff=autodiff
+    )
+    before = gpso.init(problem, REPAIRED, key=0)
+    start, end = before.swarm.position, gpso.step(before).swarm.personal_best
+
+    def holds(positions):
+        n, x = np.round(positions[:, 0]), positions[:, 1:]
+        return (abs((x**2).sum(1) - n) <= 1e-2) & (x[:, 0] >= -0.51)
+
+    assert holds(start).mean() < 0.1
+    assert holds(end).mean() > 0.6
+    np.testing.assert_array_equal(end[:, 0], start[:, 0])  # The integers stay.
+
+
+def test_repair_counts_its_evaluations_and_keeps_to_the_box():
+    seen = []
+
+    def recorded(v):
+        seen.append(v["x"])
+        return cost(v)
+
+    result = gpso.minimize(
+        recorded, SPACE, eq=on_sphere, host=True, algorithm=REPAIRED, key=0, max_evaluations=9000
+    )
+    assert result.nfev == len(seen) <= 9000
+    assert np.abs(seen).max() <= 2
+    assert result.feasible
+    assert result.fun == pytest.approx(-np.sqrt(6), abs=0.01)
