@@ -28,8 +28,8 @@ class Rules(NamedTuple):
 
     def status(self, problem: Problem, run: Run) -> Any:
         """The rule that applies, or `RUNNING`. Takes traced or NumPy values."""
-        status = (run.steps > self.iterations) * int(Status.ITERATIONS)
         choose = jnp.where if is_traced((self, run)) else lambda on, a, b: a if on else b
+        status = choose(run.steps > self.iterations, int(Status.ITERATIONS), int(Status.RUNNING))
         if self.patience is not None:
             idle = run.steps - run.improved_at >= self.patience
             status = choose(idle, int(Status.PATIENCE), status)

@@ -1,5 +1,6 @@
 """A problem's functions, and the one place where their answers are checked and put in order."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -107,8 +108,12 @@ class Functions:
             raise TypeError(f"fun must be a function, not {fun!r}.")
         if not isinstance(constraints, list | tuple):
             constraints = () if constraints is None else (constraints,)
-        leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
-        return cls(
+        args = args if isinstance(args, tuple) else (args,)
+        try:
+            leaves, structure = jax.tree.flatten(args)
+        except (TypeError, ValueError):  # A dict whose keys cannot be sorted.
+            leaves, structure = jax.tree.flatten(args, is_leaf=lambda node: node is not args)
+        functions = cls(
             data=tuple(leaf if is_numeric(leaf) else None for leaf in leaves),
             ranges=tuple(map(Range.of, constraints)),
             constants=tuple(None if is_numeric(leaf) else Opaque(leaf) for leaf in leaves),
@@ -117,10 +122,16 @@ class Functions:
             ineq=Opaque(_callables("ineq", ineq)),
             eq=Opaque(_callables("eq", eq)),
         )
+        # Not a field, so it lasts until JAX rebuilds the tree. A host function then gets the very
+        # lists and dicts that were given, which it may use as a log or a cache.
+        vars(functions)["given"] = args
+        return functions
 
     @property
     def args(self) -> tuple[Any, ...]:
         """The extra arguments as the user gave them."""
+        if "given" in vars(self):
+            return vars(self)["given"]
         pairs = zip(self.data, self.constants, strict=True)
         return jax.tree.unflatten(self.structure, [d if c is None else c.value for d, c in pairs])
 
@@ -194,11 +205,17 @@ def _callables(name: str, given: Any) -> tuple[Callable[..., Any], ...]:
     return tuple(functions)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) and not isinstance(value, complex)
+
+
 def _numbers(xp: Any, name: str, answer: Any, kinds: str) -> Any:
     try:
         array = None if answer is None else xp.asarray(answer)
     except (TypeError, ValueError):
         array = None
+    if array is not None and array.dtype == object and all(map(_is_number, array.flat)):
+        array = array.astype(np.float64)  # Fractions, decimals and long integers.
     # Kind "V" is how NumPy sees bfloat16.
     if array is None or array.dtype.kind not in kinds + "V":
         hint = " Write a ≤ b as a - b." if array is not None and array.dtype == bool else ""

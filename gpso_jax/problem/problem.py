@@ -1,6 +1,7 @@
 """The description of what to optimize."""
 
 import copy
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -31,6 +32,8 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_SIGNS = re.compile("arrays are immutable|sequences of concrete values")
+"""What JAX says for the failures to trace that have no class of their own."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -243,12 +246,13 @@ def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
             return answer
         return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rows(vectors[whole:]))
     except (TypeError, jax.errors.NonConcreteBooleanIndexError) as error:
-        if not isinstance(error, _UNTRACEABLE) and "immutable" not in str(error):
+        if not isinstance(error, _UNTRACEABLE) and not _SIGNS.search(str(error)):
             raise
         raise TypeError(
             "JAX cannot trace the problem's functions. Write them with jax.numpy (jnp.sin for "
             "math.sin or np.sin, jnp.where for `if`, x.at[i].set(y) for x[i] = y), or pass "
-            "host=True to call them as plain Python."
+            "host=True to call them as plain Python. Numbers in args are traced too, so bind a "
+            "size or a count with functools.partial."
         ) from error
 
 

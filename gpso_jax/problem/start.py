@@ -1,7 +1,9 @@
 """From the user's points, such as `x0`, to checked vectors."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,7 +51,8 @@ def flatten(space: Space, point: Any) -> Any:
             array = xp.asarray(numbers, float)
         except (TypeError, ValueError):
             raise ValueError(f"variable {slot.name} is not an array of numbers.") from None
-        if slot.shape not in (array.shape, array.shape[1:]) or (array.ndim and not len(array)):
+        single = array.shape == slot.shape
+        if not single and not (array.ndim and len(array) and array.shape[1:] == slot.shape):
             raise ValueError(
                 f"variable {slot.name} has shape {array.shape}; expected {slot.shape}."
             )
@@ -58,7 +61,7 @@ def flatten(space: Space, point: Any) -> Any:
             if xp is np and not np.allclose(np.asarray(table)[index], array, rtol=2e-7, atol=0):
                 raise ValueError(f"variable {slot.name} is {leaf}, which is not one of {table}.")
             array = index.astype(float)
-        columns.append(array.reshape(1 if array.shape == slot.shape else len(array), -1))
+        columns.append(array.reshape(1 if single else len(array), math.prod(slot.shape)))
     if len({len(column) for column in columns}) > 1:
         raise ValueError("its variables have shapes for different numbers of points.")
     return xp.concatenate(columns, axis=1)
@@ -66,6 +69,7 @@ def flatten(space: Space, point: Any) -> Any:
 
 def _label_index(slot: Slot, leaf: Any) -> Any:
     labels = [label.value for label in slot.labels or ()]
+    leaf = np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
     for index, label in enumerate(labels):
         if label is leaf or (label == leaf) is True or (label == leaf) is np.True_:
             return index

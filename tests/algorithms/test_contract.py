@@ -22,15 +22,10 @@ PLAIN = [
 ]
 
 
-@pytest.mark.parametrize("algorithm", PLAIN, ids=lambda a: a.label)
+@pytest.mark.parametrize("algorithm", [*PLAIN, gpso.Hybrid()], ids=lambda a: a.label)
 def test_built_in_algorithms_keep_the_contract(algorithm):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         check_algorithm(algorithm)
-
-
-def test_the_recommended_solver_keeps_the_contract():
-    with jax.numpy_rank_promotion("raise"):
-        check_algorithm(gpso.Hybrid())
 
 
 def test_every_public_algorithm_is_put_through_the_contract():

@@ -50,6 +50,19 @@ def test_a_host_function_receives_plain_values_and_labels(precision):
     assert "'material': {'density': 7.8}" in repr(result)
 
 
+def test_args_reach_a_host_function_as_the_objects_that_were_given():
+    def simulate(x, log, settings):
+        log.append(list(settings))
+        return abs(x)
+
+    for settings in ({"z": 1, "a": 2}, {1: 2, "a": 3}):
+        log = []
+        result = gpso.minimize(
+            simulate, LINE, args=(log, settings), host=True, algorithm=GPSO, key=0, iterations=1
+        )
+        assert log == [list(settings)] * result.nfev
+
+
 @pytest.mark.core
 def test_host_and_traced_functions_make_the_same_run():
     def distance(x):

@@ -30,7 +30,7 @@ def test_jit_and_vmap_match_separate_solves(precision):
     batch, one = jax.vmap(solve)(data), jax.jit(solve)(data[3])
     for index, a in enumerate(data):
         alone = solve(a)
-        assert batch.x[index] == pytest.approx(alone.x, abs=2e-3)
+        assert batch.x[index] == pytest.approx(float(alone.x), abs=2e-3)
         assert alone.x == pytest.approx(min(a, 2), abs=2e-3)
         # Rounding may differ between the programs, and takes some steps to grow.
         np.testing.assert_allclose(batch.history[index, :5], alone.history[:5], 1e-3, 1e-6)

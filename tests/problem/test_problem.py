@@ -2,6 +2,8 @@
 
 import math
 import pickle
+from decimal import Decimal
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +69,12 @@ def test_numbers_in_args_are_data_and_other_objects_are_structure():
     assert structure(build("a")) != structure(build("b"))
     assert structure(build(True)) != structure(build(False))
     assert build(1.5, "a", None, {1, 2}, [True, 3]).args == (1.5, "a", None, {1, 2}, [True, 3])
+
+
+def test_a_host_function_may_return_any_kind_of_real_number():
+    problem = Problem(lambda x: Fraction(1, 4), BOX, ineq=lambda x: [10**30, Decimal(2)], host=True)
+    answer = problem.evaluate(AT)
+    assert (answer.value, answer.ineq.tolist()) == (0.25, [1e30, 2])
 
 
 def test_a_problem_can_be_pickled_and_shown():
@@ -144,6 +152,7 @@ def test_answers_of_the_wrong_form_are_explained(options, message, host):
         lambda x: x[x > 0].sum(),
         lambda x: x[0].item(),
         lambda x: x.tolist()[0],
+        lambda x: jnp.ones(x[0].astype(int)).sum(),
         lambda x: x.__setitem__(0, 1.0),
     ],
 )

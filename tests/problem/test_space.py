@@ -136,6 +136,11 @@ def test_x0_is_a_point_a_list_of_points_or_a_batch(precision):
         assert starting_vectors(space, several).tolist() == [[3, 1, 0.25, 1], [0, 0, 0, 0]]
 
 
+def test_x0_may_hold_jax_arrays_for_labels_and_empty_variables():
+    space = problem([Choice([8, 2]), Real(0, 1, shape=0)], host=True).space
+    assert starting_vectors(space, [jax.numpy.array(8), []]).tolist() == [[1]]
+
+
 @pytest.mark.parametrize(
     ("x0", "message"),
     [
