@@ -12,8 +12,6 @@ from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.problem.ranking import Score
 
-pytestmark = pytest.mark.core
-
 PARTICLES, SIZE, T, NI = 20, 6, 13, 100
 rng = np.random.default_rng(1)
 LOW, HIGH = -np.arange(1.0, SIZE + 1), np.arange(2.0, SIZE + 2)
@@ -116,6 +114,7 @@ class Gate:
         return cls(tuple(parts))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(("per_particle", "fraction"), [(False, None), (True, 0.2)])
 def test_pso(per_particle, fraction):
     position, velocity, log = move(gpso.PSO(per_particle=per_particle, max_velocity=fraction), V)
@@ -125,6 +124,7 @@ def test_pso(per_particle, fraction):
     close(position, X + v)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("kind", [gpso.PSOT7, gpso.PSOT8])
 def test_chaotic_swarms(kind):
     y = np.random.default_rng(2).uniform(size=X.shape)
@@ -155,6 +155,7 @@ def test_bare_bones(fraction):
     close(position, X + limit((P + G) / 2 + abs(P - G) * log["normal"][0] - X, fraction))
 
 
+@pytest.mark.core
 def test_gaussian_jumps():
     before = np.arange(PARTICLES, dtype=np.int32) % 4
     position, after, log = move(gpso.BBPSOGJ(), before)
@@ -167,6 +168,7 @@ def test_gaussian_jumps():
         assert after[i] == (0 if stall > 2 else stall)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("improved", [IMPROVED, np.zeros(PARTICLES, bool)], ids=["some", "none"])
 def test_shade(improved):
     generator = np.random.default_rng(3)

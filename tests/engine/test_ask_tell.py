@@ -9,8 +9,6 @@ import pytest
 import gpso_jax as gpso
 from gpso_jax import Evaluation
 
-pytestmark = pytest.mark.core
-
 SPACE = {"x": gpso.Real(-5, 5), "n": gpso.Integer(0, 9)}
 OPTIONS = {"key": 3, "population": 10, "iterations": 30}
 
@@ -40,7 +38,11 @@ def test_ask_tell_and_step_make_the_run_that_solve_makes(precision, compilations
     assert_same(stepped.result(), solved)
 
 
-@pytest.mark.parametrize("algorithm", [gpso.GPSO(), None], ids=["GPSO", "recommended"])
+@pytest.mark.parametrize(
+    "algorithm",
+    [pytest.param(gpso.GPSO(), marks=pytest.mark.core), None],
+    ids=["GPSO", "recommended"],
+)
 def test_ask_and_tell_inside_scan_and_vmap(algorithm):
     def once(state, _):
         state = gpso.tell(state, simulate(gpso.ask(state)))
@@ -59,6 +61,7 @@ def test_ask_and_tell_inside_scan_and_vmap(algorithm):
     np.testing.assert_array_equal(values[:, -1], results.fun)
 
 
+@pytest.mark.core
 def test_the_functions_are_pure_and_a_state_can_be_pickled():
     state = gpso.init(SPACE, gpso.GPSO(), **OPTIONS)
     assert not state.result().success and state.result().nfev == 0

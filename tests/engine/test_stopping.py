@@ -14,11 +14,11 @@ from gpso_jax import Status
 from gpso_jax.engine import driver
 from tests.engine.cases import ALGORITHMS, assert_best_of, evaluated, solve
 
-pytestmark = pytest.mark.core
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
 CASE = "extra data"
 
 
+@pytest.mark.core
 @either
 def test_a_target_stops_the_work_at_the_first_feasible_value_that_meets_it(algorithm):
     whole = solve(CASE, algorithm)
@@ -56,6 +56,7 @@ def test_patience_stops_a_compiled_run(algorithm):
     assert result.nit <= 8 or result.history[-9] > result.fun
 
 
+@pytest.mark.core
 @either
 def test_a_callback_watches_without_changing_the_run(algorithm):
     seen = []
@@ -107,6 +108,7 @@ def test_a_long_history_is_whole():
     np.testing.assert_array_equal(result.history, np.minimum.accumulate(values)[1:])
 
 
+@pytest.mark.core
 def test_progress_is_shown_only_on_request(capsys):
     solve(CASE, gpso.GPSO())
     assert tuple(capsys.readouterr()) == ("", "")
@@ -124,6 +126,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.core
 @either
 def test_ctrl_c_leaves_the_best_point_within_reach(algorithm, ctrl_c):
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import gpso_jax as gpso
 from gpso_jax import Integer, Problem, Real
@@ -49,14 +50,12 @@ def test_the_fields_agree_with_each_other():
     assert (runs.nfev == 12 * 26).all() and runs.evaluations.tolist() == list(range(24, 313, 12))
 
 
-@pytest.mark.core
 def test_the_first_ten_of_fifty_runs_equal_a_sweep_of_ten():
     ten = gpso.sweep(PROBLEM, THREE, key=jax.random.key(7), runs=10, **SIZE)
     np.testing.assert_array_equal(ten.history, reference().history[:, :, :10])
     np.testing.assert_array_equal(ten.x[0], reference().x[0][:, :10])
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("beside", [[], [gpso.PSOT7()]], ids=["alone", "other company"])
 def test_results_do_not_depend_on_the_algorithms_beside(beside):
     runs = gpso.sweep(PROBLEM, [gpso.GPSO(), *beside], key=7, runs=50, **SIZE)
@@ -137,7 +136,7 @@ def test_a_sweep_lowers_for_cuda_and_tpu(float32):
     problem = Problem(lambda v: v["x"].sum(), space, eq=lambda v: v["x"].prod() - v["n"])
     algorithms = [gpso.PSO(), gpso.PSOT7(), gpso.PSOT8(), gpso.BBPSO(), *THREE, None]
     program = jax.jit(lambda seed: gpso.sweep(problem, algorithms, key=seed, runs=5).fun)
-    exported = jax.export.export(program, platforms=["cuda", "tpu"])(jnp.int32(0))
+    exported = export.export(program, platforms=["cuda", "tpu"])(jnp.int32(0))
     assert exported.out_avals[0].shape == (1, 8, 5)
     assert "f64" not in exported.mlir_module()
 

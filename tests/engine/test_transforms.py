@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import gpso_jax as gpso
 from gpso_jax import Real, Status
@@ -24,7 +25,6 @@ def solve(a, algorithm=PSO, low=-5.0, high=5.0, **options):
     return gpso.solve(problem, algorithm, **{"key": 0, "iterations": 60} | options)
 
 
-@pytest.mark.core
 def test_jit_and_vmap_match_separate_solves(precision):
     data = np.linspace(-4, 4, 8, dtype=precision)
     batch, one = jax.vmap(solve)(data), jax.jit(solve)(data[3])
@@ -100,7 +100,6 @@ def test_a_first_solve_compiles_its_start_and_its_loop_once(compilations):
     assert len(compilations) == 2
 
 
-@pytest.mark.core
 def test_strict_promotion(precision):
     space = {"x": Real(1, 3, 2, log=True), "n": gpso.Integer(0, 3), "c": gpso.Choice([1.5, 2.5])}
     problem = gpso.Problem(
@@ -140,6 +139,6 @@ def test_batch_size_changes_nothing_but_the_batches():
 @pytest.mark.parametrize("algorithm", [PSO, None], ids=["PSO", "recommended"])
 def test_solve_lowers_for_accelerators(float32, algorithm):
     program = jax.jit(lambda a: solve(a, algorithm, patience=20).x)
-    exported = jax.export.export(program, platforms=["cuda", "tpu"])(jnp.float32(1))
+    exported = export.export(program, platforms=["cuda", "tpu"])(jnp.float32(1))
     assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.while" in exported.mlir_module()
