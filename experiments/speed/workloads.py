@@ -19,19 +19,6 @@ PEERS = {
     "c": "GPSO in C, 2 threads",
 }
 
-STAND_IN = """
-import jax
-import gpso_jax as gpso
-
-gpso.minimize(
-    lambda v: 2 * v["x"] + v["y"],
-    {"x": gpso.Real(0, 1.6), "y": gpso.Binary()},
-    ineq=lambda v: [1.25 - v["x"] ** 2 - v["y"], v["x"] + v["y"] - 1.6],
-    key=jax.random.key(0),
-)
-"""
-"""Timed when the README has no Python example."""
-
 
 class Workload(NamedTuple):
     title: str
@@ -147,7 +134,7 @@ def readme(size):
     example = re.search(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)
     bare = "import jax.numpy as j; j.ones(1).block_until_ready()"
     entries = [
-        Entry("example", command=("-c", example[1] if example else STAND_IN)),
+        Entry("example", command=("-c", example[1])),
         Entry("bare JAX", command=("-c", bare)),
     ]
     note = f"Whole processes, in the example's own precision. Bare JAX is `{bare}`."

@@ -75,12 +75,14 @@ def search(
 def has_stalled(problem: Problem, history: np.ndarray) -> bool:
     """Whether the best value has stood for long, given the model and how long it took to find."""
     space = problem.space
-    # Integers make a search longer. Size makes each step dearer, so large models get fewer.
+    # Integers make a search longer. Size makes each step dearer, so small models get more.
     patience = (2500 + 300 * int(space.integer.sum())) * min(1, 100 / space.size)
+    patience += 20_000 / (space.size + 1)
     if not np.isfinite(history[-1]):
         return len(history) > 3 * patience
-    found_at = np.argmax(abs(history - history[-1]) <= _WORTHWHILE * max(1, abs(history[-1])))
-    return bool(len(history) - found_at > max(patience, 2 * found_at))
+    close = abs(history - history[-1]) <= _WORTHWHILE * max(1, abs(history[-1]))
+    found_at = int(close.argmax())
+    return len(history) - found_at > max(patience, 2 * found_at)
 
 
 def _merged(problem: Problem, results: list[Result]) -> Result:

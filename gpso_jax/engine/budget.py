@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.memory import check_run_fits
 from gpso_jax.engine.run import batch_size, step_cost

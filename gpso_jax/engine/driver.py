@@ -26,6 +26,10 @@ _ROOM = 1024
 """The most steps in one stretch."""
 _STRETCH = 0.05
 """The seconds that a stretch should take, so that limits and Ctrl-C act promptly."""
+_LARGE = 2**18
+"""From this many coordinates on, the memory that a stretch takes is dear. It then reuses the run's
+arrays if no checkpoint needs them, and lasts longer in proportion, up to `_LONGEST` seconds."""
+_LONGEST = 1.0
 _SAVING_SHARE = 0.05
 """The share of the time that may go into checkpoints."""
 
@@ -69,6 +73,7 @@ class Driver:
             self.host = HostEvaluator(problem, None if isinstance(place, Mesh) else place)
         self.history = np.zeros(_ROOM, problem.dtype)
         self._loop: Callable[..., Any] | None = None
+        self._bulk = budget.population * problem.space.size / _LARGE
         self._next_save, self._saved_steps = 0.0, 0
         self.now = self._first_moment()
 
@@ -100,7 +105,8 @@ class Driver:
                 self._traced_steps(stretch) if self.host is None else self._host_step(self.host)
             )
             ended = time.monotonic()
-            stretch = int(np.clip(stretch * _STRETCH / max(ended - began, 1e-6), 1, _ROOM))
+            wanted = min(max(self._bulk, 1) * _STRETCH, _LONGEST, watch.deadline - ended)
+            stretch = int(np.clip(stretch * wanted / max(ended - began, 1e-6), 1, _ROOM))
             iteration = int(self.now.seen.steps) - 1
             show(iteration, self.now.seen.best)
             if ended >= self._next_save:
@@ -120,7 +126,8 @@ class Driver:
     def _fresh(self, counts: tuple[int, int]) -> Run:
         budget = self.budget
         return start_run(
-            without_functions(self.problem),
+            # As NumPy, or the run could hold the user's own arrays and later use them up.
+            jax.device_get(without_functions(self.problem)),
             budget.solver,
             self.key,
             np.int32(budget.iterations),
@@ -149,7 +156,8 @@ class Driver:
         run, before, saved = self.now
         arguments = (self.problem, self.budget.solver, run, self.rules, np.int32(count))
         if self._loop is None:
-            self._loop = compile_loop(arguments, _ROOM, self.mesh)
+            in_place = self._bulk >= 1 and self.watch.checkpoint is None
+            self._loop = compile_loop(arguments, _ROOM, self.mesh, in_place)
         run, values = self._loop(*arguments)
         seen = _seen(run)
         made = int(seen.steps - before.steps)
@@ -201,4 +209,4 @@ class Driver:
 
 def _seen(run: Run) -> Run:
     hidden: Any = dict.fromkeys(("swarm", "memory", "polish", "record", "start", "seed"))
-    return jax.tree.map(np.asarray, replace(run, **hidden))
+    return jax.tree.map(np.array, replace(run, **hidden))

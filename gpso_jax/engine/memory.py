@@ -54,5 +54,6 @@ def check_program_fits(compiled: Any) -> None:
     use = compiled.memory_analysis()
     if use is not None:
         needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        needed -= use.alias_size_in_bytes
         advice = "Pass batch_size= to evaluate fewer points at once, or lower the population."
         check_fits(needed, "Evaluating this problem", advice)

@@ -125,7 +125,9 @@ def _move(algorithm: Algorithm, run: Run) -> Run:
     swarm = run.swarm
     moved = algorithm.move(swarm, run.memory, run.draws("move"))
     _check_move(algorithm, run, moved)
-    position = clipped(moved[0].astype(swarm.low.dtype), swarm.low[None], swarm.high[None])
+    # `best` reads the old positions. Unless the new ones depend on it, XLA copies the old ones.
+    low = swarm.low + 0 * (run.best.vector[0] > 0).astype(swarm.low.dtype)
+    position = clipped(moved[0].astype(low.dtype), low[None], swarm.high[None])
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved[1], run.memory)
     return replace(run, swarm=replace(swarm, position=position), memory=memory)
 
@@ -152,12 +154,12 @@ def _restart_if_spent(
     """Draw a new population if this one has converged, or has long stopped improving."""
     swarm = run.swarm
     best = take(swarm.score, swarm.score.argbest())
-    improved = best.clearly_beats(record)
-    record, since = where(improved, (best, swarm.iteration), (record, since))
-    cost = swarm.score.cost
-    converged = (abs(cost - best.cost) <= 1e-10 * abs(best.cost)).all()
-    idle = swarm.iteration - since
-    spent = (converged & (idle > 5)) | (idle > 60 + 4 * problem.space.size)
+    record, since = where(best.beats(record), (best, swarm.iteration), (record, since))
+    idle, spread = swarm.iteration - since, abs(swarm.score.cost - best.cost).max()
+    converged = (spread <= 1e-12 * abs(best.cost)) & (idle > 5)
+    # Closing in on something that is plainly worse than the run's best is not worth finishing.
+    outdone = run.best.score.feasible & (spread < 0.1 * (best.cost - run.best.score.cost))
+    spent = converged | outdone | (idle > 50 + 3 * problem.space.size)
     position = scatter(problem, run.draws("restart"))
     fresh = new_swarm(problem, solver, position, swarm.iterations, record.excess is not None)
     nothing = (Score.worst((), record.excess is not None), jnp.int32(0))

@@ -28,6 +28,11 @@ class Score:
         """Whether the value is finite and every constraint holds."""
         return self.cost < jnp.inf if self.excess is None else self.excess == 0
 
+    @property
+    def to_beat(self) -> jax.Array:
+        """The cost below which a point is better by more than a polishing of the last digits."""
+        return self.cost * jnp.where(self.cost > 0, 1 - 1e-6, 1 + 1e-6)
+
     def relaxed(self, allowance: jax.Array) -> "Score":
         """The score when an excess of up to `allowance` (ε) counts as feasible."""
         if self.excess is None:
@@ -42,9 +47,9 @@ class Score:
         return (self.excess < other.excess) | ((self.excess == other.excess) & cheaper)
 
     def clearly_beats(self, other: "Score") -> jax.Array:
-        """Whether this is better than `other` by more than a polishing of the last digits."""
-        excess = None if self.excess is None else 1.01 * self.excess
-        return Score(self.cost + 1e-6 * abs(self.cost), excess).beats(other)
+        """Whether this is better than `other` by a margin."""
+        excess = None if other.excess is None else 0.99 * other.excess
+        return self.beats(Score(other.to_beat, excess))
 
     def argbest(self) -> jax.Array:
         """The index of the best point, the first among equals."""

@@ -15,11 +15,6 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """`matrix @ vector`."""
-    return dot(matrix, vector)
-
-
 def diagonal(vector: jax.Array) -> jax.Array:
     """The matrix with `vector` on its diagonal."""
     return jnp.where(jnp.eye(len(vector), dtype=bool), vector[None], 0)
@@ -51,4 +46,4 @@ def factorize(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
     # Eliminating [A | I] leaves the inverse of the Cholesky factor on the right.
     both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
     inverse = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, both)[:, size:]
-    return lambda b: dot(times(inverse, b), inverse)
+    return lambda b: dot(dot(inverse, b), inverse)

@@ -14,13 +14,18 @@ from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take, where
 from gpso_jax.problem.ranking import Score
+from gpso_jax.problem.space import Space
 from gpso_jax.refine import slopes
-from gpso_jax.refine.descent import Descent, Plan, Verdict, plan, review
+from gpso_jax.refine.descent import Descent, Verdict, review
+from gpso_jax.refine.planning import Plan
 from gpso_jax.refine.rounds import Block, Candidate, Round, Series, first_round, next_round
 from gpso_jax.refine.slopes import Box
 from gpso_jax.refine.tree import Tree, root_node
 
-once = jax.lax.optimization_barrier
+_STEPS_PER_NODE = 10
+"""After this many steps on a relaxation, branch whether or not it has converged."""
+
+_once = jax.lax.optimization_barrier
 """XLA would copy a long chain of logic into every kernel that uses it, and compile each copy."""
 
 
@@ -83,49 +88,44 @@ def advance(
     block = Block(problem.space, len(polish.neighbours), polish.round)
     box, mixed = block.box, bool(problem.space.integer.any())
 
-    found, base = (
-        take(Candidate(probes(problem, counts, polish), score), score.argbest()),
-        polish.series.base,
-    )
+    found = take(Candidate(probes(problem, counts, polish), score), score.argbest())
+    base = polish.series.base
     series = polish.series._replace(
         base=where(found.score.beats(base.score), found, base),
         idle=jnp.where(found.score.clearly_beats(base.score), 0, polish.series.idle + 1),
     )
     best = series.base.score
-    cutoff = jnp.where(
-        best.feasible & polish.round.prunes, best.cost - 1e-6 * abs(best.cost), jnp.inf
-    )
+    cutoff = jnp.where(best.feasible & polish.round.prunes, best.to_beat, jnp.inf)
 
     trial = _model(problem, polish, block, answer)
     descent, verdict = review(polish.descent, trial, box, equality, tolerance)
-    verdict, cutoff = once((verdict, cutoff))
+    verdict, cutoff = _once((verdict, cutoff))
     polish = polish._replace(descent=descent, series=series)
-    finished = verdict.converged | (descent.age > 40 + 12 * len(box.low))
-    over = verdict.failed | finished
+    over = verdict.failed | verdict.finished
     if mixed:
-        polish, over = _branch(polish, block, verdict, finished, cutoff, draw)
-    descent = polish.descent
+        polish, over = _branch(polish, box, verdict, cutoff, draw)
+
+    descent, tree = polish.descent, polish.tree
     planned = jax.lax.cond(
-        over,
-        lambda: descent.plan,
-        lambda: plan(descent, box, polish.tree.bounds, equality, tolerance),
+        over, lambda: descent.plan, lambda: descent.planned(box, tree.bounds, equality, tolerance)
     )
-    pruned = once(~over & _hopeless(polish, planned, box, cutoff, mixed))
-    polish = polish._replace(descent=descent._replace(plan=planned))
+    pruned = _once(~over & _hopeless(polish, planned, box, cutoff))
     if mixed:
-        cost = jnp.where(planned.blocked, cutoff, planned.values[0])
-        polish = polish._replace(tree=polish.tree.learn(cost, pruned))
-    polish = _go_on(problem, polish, over | pruned, cutoff, leader, draw)
+        tree = tree.learn(jnp.where(planned.blocked, cutoff, planned.values[0]), pruned)
+    polish = polish._replace(descent=descent._replace(plan=planned), tree=tree)
+    polish = _go_on(problem.space, polish, over | pruned, cutoff, leader, draw)
+
     box = Block(problem.space, len(polish.neighbours), polish.round).box
     upward = draw.uniform(box.low.shape) < 0.5
-    return polish._replace(
-        neighbours=box.neighbours(polish.descent.plan.x, polish.round.spacing, upward)
-    )
+    neighbours = box.neighbours(polish.descent.plan.x, polish.round.spacing, upward)
+    return polish._replace(neighbours=neighbours)
 
 
 def _model(problem: Problem, polish: Polish, block: Block, answer: Evaluation) -> slopes.Linear:
+    """The local model at the trial point."""
     box, x = block.box, polish.descent.plan.x
     if problem.autodiff and problem.space.model is not None:
+        # The probes then serve only to try the nearest whole points.
         return slopes.differentiated(problem, box, x, block.place)
     centre, table = box.whole(x), slopes.table(problem, answer)
     columns = probed(problem, (answer.ineq.shape[1], answer.eq.shape[1]))
@@ -137,102 +137,62 @@ def _model(problem: Problem, polish: Polish, block: Block, answer: Evaluation) -
 
 
 def _branch(
-    polish: Polish,
-    block: Block,
-    verdict: Verdict,
-    finished: jax.Array,
-    cutoff: jax.Array,
-    draw: Any,
+    polish: Polish, box: Box, verdict: Verdict, cutoff: jax.Array, draw: Any
 ) -> tuple[Polish, jax.Array]:
     """Go down to a child if this node's relaxation is solved well enough; and if the node ends."""
-    tree, descent, box = polish.tree, polish.descent, block.box
+    tree, descent, round_ = polish.tree, polish.descent, polish.round
     (low, high), x, cost = tree.bounds, descent.here.x, descent.here.values[0]
-    free = box.integer & (low < high)
+    free, ended = box.integer & (low < high), verdict.failed | verdict.finished
+    # A relaxation need only be solved to a tenth of its distance from the cutoff.
     room = jnp.where(cutoff < jnp.inf, 0.1 * (cutoff - cost), 1e-3 * abs(cost))
-    settled = finished | verdict.feasible & (verdict.gain <= room) | (descent.age >= 10)
-    settled &= free.any() & ~verdict.failed & ~descent.forced
-    settled = once(settled)
-    tree = tree.learn(jnp.where(verdict.failed, cutoff, cost), settled | verdict.failed | finished)
+    settled = ended | verdict.feasible & (verdict.gain <= room) | (descent.age >= _STEPS_PER_NODE)
+    settled = _once(settled & free.any() & ~verdict.failed & ~descent.forced)
+    tree = tree.learn(jnp.where(verdict.failed, cutoff, cost), settled | ended)
 
     between = free & (abs(x - jnp.round(x)) > 1e-5)
     splits = settled & between.any()
-    # A dive that has become much dearer than a waiting node waits in its turn.
-    rival = tree.best_estimate
-    postponed = (
-        splits
-        & ~polish.round.depth_first
-        & (cost - rival > polish.round.patience * (cutoff - rival))
-    )
-    postponed &= (rival < cost) & (descent.age > 0) & (tree.node[3] != 0).any()
     steepness = jnp.where(between, abs(descent.here.slopes[0]) / box.unit, 0)
-    steepness = slopes.finite(steepness / steepness.max())
-    weight = jnp.where(between, 1 + jnp.where(polish.round.follows_cost, 20 * steepness, 0), 0)
-    guide = block.cut(polish.series.base.position)
-    chosen, upward, rise = tree.choose(x, weight, guide, polish.round.style, draw)
-    notes = jnp.stack(
-        [
-            cost,
-            cost + jnp.where(postponed, 0, 1.0 * rise),
-            polish.nodes.astype(cost.dtype),
-        ]
-    )
-    tree = tree.push(tree.cut(x, chosen & ~postponed, ~upward), notes, splits)
+    emphasis = jnp.where(round_.follows_cost, 20 * slopes.finite(steepness / steepness.max()), 0)
+    chosen, upward, rise = tree.choose(x, jnp.where(between, 1 + emphasis, 0), round_.style, draw)
+    tree = tree.push(tree.cut(x, chosen, ~upward), cost, cost + rise, splits)
+
     # With every integer whole, fix them and finish the real variables.
-    leaf = root_node(*(jnp.where(free, jnp.round(x), bound) for bound in (low, high)), x)
-    onward = settled & ~postponed
-    child = jnp.where(splits, tree.cut(x, chosen, upward), leaf)
-    tree = tree._replace(
-        node=jnp.where(onward, child, tree.node), parent=jnp.where(onward, cost, tree.parent)
-    )
-    polish = polish._replace(
-        tree=tree, descent=descent.renewed(onward), nodes=polish.nodes + onward
-    )
-    return polish, ~onward & (verdict.failed | finished | postponed)
+    leaf = root_node(jnp.where(free, jnp.round(x), low), jnp.where(free, jnp.round(x), high), x)
+    tree = tree.enter(jnp.where(splits, tree.cut(x, chosen, upward), leaf), cost, settled)
+    nodes = polish.nodes + settled.astype(jnp.int32)
+    polish = polish._replace(tree=tree, descent=descent.renewed(settled), nodes=nodes)
+    return polish, ended & ~settled
 
 
-def _hopeless(polish: Polish, planned: Plan, box: Box, cutoff: jax.Array, mixed: bool) -> jax.Array:
+def _hopeless(polish: Polish, planned: Plan, box: Box, cutoff: jax.Array) -> jax.Array:
     """Whether the local model says that this node cannot beat the cutoff."""
     descent, (low, high) = polish.descent, polish.tree.bounds
-    trusting = (
-        mixed
-        & polish.round.trusting
-        & polish.round.prunes
-        & ((box.integer & (low < high)).any() | (polish.nodes > 0))
-    )
+    relaxed, below_root = (box.integer & (low < high)).any(), polish.nodes > 0
+    trusting = polish.round.trusting & polish.round.prunes & (relaxed | below_root)
     change = abs(planned.values[0] - descent.here.values[0])
     doubt = jnp.where(trusting, 2 * planned.bend, 30 * (planned.bend + change))
     dear = (planned.values[0] - doubt > cutoff) & (trusting | ~planned.blocked & ~descent.forced)
-    blocked = trusting & planned.blocked & (polish.nodes > 0) & (descent.radius >= 1)
-    return blocked | dear & (~planned.limited | planned.blocked & (descent.age > 1))
+    dear &= ~planned.limited | planned.blocked & (descent.age > 1)
+    blocked = trusting & below_root & planned.blocked & (descent.radius >= 1)
+    # The descent that has just set the cutoff is left to finish its last digits.
+    leading = ~relaxed & (polish.series.idle < descent.age + 2 * below_root.astype(jnp.int32))
+    return blocked | dear & ~leading
 
 
 def _go_on(
-    problem: Problem,
-    polish: Polish,
-    over: jax.Array,
-    cutoff: jax.Array,
-    leader: Candidate,
-    draw: Any,
+    space: Space, polish: Polish, over: jax.Array, cutoff: jax.Array, leader: Candidate, draw: Any
 ) -> Polish:
     """If the node is `over`, move to a waiting one, or else to a new round."""
-    space, size = problem.space, len(polish.neighbours)
-    tree, nodes, ends, exhausted = polish.tree, polish.nodes + over, over, jnp.bool_(True)
+    size, nodes = len(polish.neighbours), polish.nodes + over.astype(jnp.int32)
+    tree, ends, exhausted = polish.tree, over, jnp.bool_(True)
     if space.integer.any():
-        tree, waiting = tree.pop(
-            cutoff, polish.round.depth_first | (cutoff == jnp.inf) & (0 > 0), over
-        )
-        limit = 10 + polish.round.effort * min(int(space.integer.sum()), size)
-        ends, exhausted = over & ~(waiting & (nodes < limit)), ~waiting
-    ends = once(ends)
-    series, round_, root = next_round(space, polish.series, leader, exhausted, draw)
+        tree, waiting = tree.pop(cutoff, over)
+        limit = 6 + polish.round.effort * min(int(space.integer.sum()), size)
+        ends, exhausted = _once(over & ~(waiting & (nodes.astype(float) < limit))), ~waiting
+    # Blocks overlap by a little, so that their edges shift from one pass to the next.
+    offset = (polish.round.offset + size - 1) % space.size
+    series, round_, root = next_round(space, polish.series, leader, exhausted, (offset, size), draw)
     tree = tree.restart(Block(space, size, round_).cut(root), ends)
     series, round_ = where(ends, (series, round_), (polish.series, polish.round))
-    forgets = ends & ~(round_.keeps_curvature & bool(space.integer.any()) & (size == space.size))
-    descent = polish.descent.renewed(over)
-    descent = descent._replace(
-        hessian=jnp.where(forgets, 0, descent.hessian),
-        radius=jnp.where(forgets, 0.25, descent.radius),
-        plan=descent.plan._replace(x=jnp.where(over, tree.start, descent.plan.x)),
-        fresh=over,
-    )
+    descent = polish.descent.renewed(over).moved(tree.start, over, forgetting=ends)
     return Polish(descent, tree, round_, series, polish.neighbours, jnp.where(ends, 0, nodes))

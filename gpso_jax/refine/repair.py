@@ -15,7 +15,7 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import where
 from gpso_jax.problem.ranking import score
 from gpso_jax.refine import slopes
-from gpso_jax.refine.linear import diagonal, dot, factorize, times
+from gpso_jax.refine.linear import diagonal, dot, factorize
 from gpso_jax.refine.slopes import Box
 
 
@@ -85,7 +85,7 @@ def update(problem: Problem, repair: Repair, positions: jax.Array, answer: Evalu
     """Keep the evaluated steps that helped."""
 
     def secant(rates: jax.Array, step: jax.Array, rise: jax.Array) -> jax.Array:
-        surprise = rise - times(rates, step)
+        surprise = rise - dot(rates, step)
         return rates + slopes.finite(surprise[:, None] * step[None] / dot(step, step))
 
     steps = (positions - repair.position) / Box.of(problem.space).unit[None]

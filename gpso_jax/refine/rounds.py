@@ -5,6 +5,7 @@ the best point of the present series of rounds. A series that stops improving is
 all, so that no assignment of the integers can capture the run.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from gpso_jax.problem.space import Space
 from gpso_jax.refine.slopes import Box
 from gpso_jax.refine.tree import root_node
 
-_TACTICS = 8
+_TACTICS = 5
 
 
 class Candidate(NamedTuple):
@@ -53,32 +54,17 @@ class Round(NamedTuple):
     @property
     def trusting(self) -> jax.Array:
         """Whether to prune on the local model's word, which is right for convex problems."""
-        return self.dice[2] < 0.7
-
-    @property
-    def depth_first(self) -> jax.Array:
-        """Whether to go back to the latest open node, not the most promising."""
-        return self.dice[3] < 0.25
-
-    @property
-    def keeps_curvature(self) -> jax.Array:
-        """Whether to begin with the Hessian of the round before."""
-        return self.dice[4] < 0.5
+        return self.dice[2] < 0.8
 
     @property
     def follows_cost(self) -> jax.Array:
         """Whether to branch first on the integers that the cost depends on most."""
-        return self.dice[5] < 0.3
-
-    @property
-    def patience(self) -> jax.Array:
-        """How much of the way from the best waiting node to the cutoff a dive may go."""
-        return 0.3 + 1.0 * self.dice[6]
+        return self.dice[3] < 0.3
 
     @property
     def effort(self) -> jax.Array:
-        """How many nodes to search for each integer."""
-        return 0.7 + 3.0 * self.dice[7] ** 2
+        """How many nodes to search for each integer. Many short rounds beat a few long ones."""
+        return 0.7 + 1.5 * self.dice[4] ** 2
 
 
 class Series(NamedTuple):
@@ -127,55 +113,66 @@ def first_round(
 
 
 def next_round(
-    space: Space, series: Series, leader: Candidate, exhausted: jax.Array, draw: Any
+    space: Space,
+    series: Series,
+    leader: Candidate,
+    exhausted: jax.Array,
+    block: tuple[jax.Array, int],
+    draw: Any,
 ) -> tuple[Series, Round, jax.Array]:
-    """The series, round and root node after a round that did or did not exhaust its tree."""
-    box, size, integers = Box.of(space), space.size, int(space.integer.sum())
-    dice = draw.uniform((_TACTICS + 6,))
-    follow, fresh, stir, spread, freedom, kick = dice[_TACTICS:]
+    """The series, round and root node after a round that did or did not exhaust its tree.
+
+    `block` is the offset and the size of the block to search.
+    """
+    box, size, mixed = Box.of(space), space.size, space.integer.any()
+    follow, fresh, stir, spread = draw.uniform((4,))
     stale = series.idle >= 100 + 25 * min(size, 64)
     nothing = Score.worst((), leader.score.excess is not None)
     base = Candidate(series.base.position, where(stale, nothing, series.base.score))
     follows = leader.score.beats(base.score) & ~stale | (follow < 0.1)
     follows &= leader.score.cost != series.followed
-    random = ~follows & (stale | (fresh < (0.07 if integers else 0.3)))
+    random = ~follows & (stale | (fresh < (0.12 if mixed else 0.3)))
 
     # Near the base: move anything from one real variable to all, by a little or a lot.
     start_low, start_high = space.start_box
     drawn = start_low + (start_high - start_low) * draw.uniform((size,))
-    stirred = draw.uniform((size,)) < jnp.exp(-np.log(size).item() * stir) * (
-        0.5 if integers else 1
-    )
-    pull = jnp.minimum(3.0 * jnp.exp(-3.5 * spread), 1)
-    x = jnp.where(
-        stirred & ~box.integer, base.position + (drawn - base.position) * pull, base.position
-    )
-    x = jnp.where(follows, leader.position, jnp.where(random, drawn, x))
-    x = jnp.clip(box.whole(x), box.low, box.high)
-    low, high = box.low, box.high
-    if integers:
-        free = random | ~follows & (draw.uniform((size,)) < series.share * (0.6 + 0.8 * freedom))
-        low, high = (jnp.where(box.integer & ~free, x, bound) for bound in (low, high))
-        # Sometimes force one integer off its value, in case the relaxation leads straight back.
-        ordinal = np.where(space.integer, np.cumsum(space.integer) - 1, -1).astype(np.int32)
-        chosen = (ordinal == draw.integers(integers, ())) & (box.low < box.high)
-        chosen &= ~follows & ~random & (kick < 0.3)
-        up = (x < box.high) & ((x == box.low) | (kick < 0.3 / 2))
-        low = jnp.where(chosen, jnp.where(up, x + 1, box.low), low)
-        high = jnp.where(chosen, jnp.where(up, box.high, x - 1), high)
+    chance = jnp.exp(-math.log(block[1]) * stir) * (0.5 if mixed else 1)
+    stirred = ~box.integer & (draw.uniform((size,)) < chance)
+    pull = jnp.where(stirred, jnp.minimum(3 * jnp.exp(-3.5 * spread), 1), 0)
+    x = jnp.where(random, drawn, base.position + (drawn - base.position) * pull)
+    if block[1] < size:  # What the round cannot search, it must not spoil.
+        inside = (jnp.arange(size, dtype=jnp.int32) - block[0]) % size < block[1]
+        x = jnp.where(inside, x, base.position)
+    x = jnp.clip(box.whole(jnp.where(follows, leader.position, x)), box.low, box.high)
 
+    low, high = box.low, box.high
+    if mixed:
+        near = _neighbourhood(box, x, series.share, draw)
+        fixed = tuple(jnp.where(box.integer, x, bound) for bound in (low, high))
+        low, high = where(follows, fixed, where(random, (low, high), near))
     series = Series(
         base=base,
         followed=jnp.where(follows, leader.score.cost, series.followed),
         idle=jnp.where(stale, 0, series.idle),
-        share=jnp.clip(
-            series.share + jnp.where(exhausted, 0.04, -0.08),
-            0.2,
-            0.8,
-        ),
+        # Aim for neighbourhoods that can be searched to the end two times in three.
+        share=jnp.clip(series.share + jnp.where(exhausted, 0.04, -0.08), 0.2, 0.8),
     )
+    round_ = Round(x, block[0], draw.uniform((_TACTICS,)), prunes=~follows)
+    return series, round_, root_node(low, high, x)
+
+
+def _neighbourhood(box: Box, x: jax.Array, share: jax.Array, draw: Any) -> tuple[jax.Array, ...]:
+    """Bounds that free about a `share` of the integers, and hold the others at `x`."""
+    integers = int(box.integer.sum())
+    freedom, kick = draw.uniform((2,))
+    free = draw.uniform(x.shape) < share * (0.6 + 0.8 * freedom) + 1 / integers
+    low, high = (jnp.where(box.integer & ~free, x, bound) for bound in (box.low, box.high))
+    # Sometimes force one integer off its value, in case the relaxation leads straight back.
+    ordinal = np.where(box.integer, np.cumsum(box.integer) - 1, -1).astype(np.int32)
+    chance = 0.2 + 1 / (1 + integers)
+    kicked = (ordinal == draw.integers(integers, ())) & (box.low < box.high) & (kick < chance)
+    up = (x < box.high) & ((x == box.low) | (kick < chance / 2))
     return (
-        series,
-        Round(x, draw.integers(size, ()), dice[:_TACTICS], ~follows),
-        root_node(low, high, x),
+        jnp.where(kicked, jnp.where(up, x + 1, box.low), low),
+        jnp.where(kicked, jnp.where(up, box.high, x - 1), high),
     )

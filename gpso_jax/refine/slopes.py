@@ -15,7 +15,7 @@ import numpy as np
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.space import Space
-from gpso_jax.refine.linear import times
+from gpso_jax.refine.linear import dot
 
 
 class Box(NamedTuple):
@@ -109,7 +109,7 @@ def extended(box: Box, x: jax.Array, values: jax.Array, slopes: jax.Array) -> Li
     """The model at `x`, from the values at the nearest whole point."""
     if isinstance(box.integer, np.ndarray) and not box.integer.any():
         return Linear(x, values, slopes)
-    return Linear(x, values + times(slopes, (x - box.whole(x)) / box.unit), slopes)
+    return Linear(x, values + dot(slopes, (x - box.whole(x)) / box.unit), slopes)
 
 
 def finite(array: jax.Array) -> jax.Array:

@@ -11,8 +11,11 @@ from gpso_jax.problem.pytree import where
 _MOST_WAITING = 128
 """Beyond this many open nodes, a new one takes the place of the least promising."""
 
+_LEAST_STEP = 0.05
+"""A shorter cut counts as this long, or switches that barely leak would look endlessly dear."""
+
 _LOW, _HIGH, _START, _STEP = range(4)
-_PARENT, _ESTIMATE, _NUMBER = range(3)
+_PARENT, _ESTIMATE = range(2)
 
 
 class Tree(NamedTuple):
@@ -24,7 +27,7 @@ class Tree(NamedTuple):
     """The cost at which the node's parent ended."""
     waiting: jax.Array
     notes: jax.Array
-    """For each waiting node: its parent's cost, an estimate of its own, and its number."""
+    """For each waiting node: its parent's cost, and an estimate of its own. Infinite if free."""
     rises: jax.Array
     """Pseudo-costs: for going down and for going up, the summed rise per unit and their count."""
 
@@ -36,7 +39,7 @@ class Tree(NamedTuple):
             node=root_node(low, high, low),
             parent=jnp.full((), -jnp.inf, dtype),
             waiting=jnp.zeros((room, 4, len(low)), dtype),
-            notes=jnp.full((room, 3), jnp.inf, dtype),
+            notes=jnp.full((room, 2), jnp.inf, dtype),
             rises=jnp.zeros((2, 2, len(low)), dtype),
         )
 
@@ -50,40 +53,34 @@ class Tree(NamedTuple):
         """Where the search of this node begins."""
         return jnp.clip(self.node[_START], *self.bounds)
 
-    @property
-    def best_estimate(self) -> jax.Array:
-        """The lowest cost expected of a waiting node."""
-        return self.notes[:, _ESTIMATE].min()
-
     def learn(self, cost: jax.Array, on: jax.Array) -> "Tree":
         """If `on`, record how much the branch that made this node raised the cost."""
         step = self.node[_STEP]
         rise = jnp.maximum(cost - self.parent, 0)
         sides = on & jnp.isfinite(rise) & jnp.stack([step < 0, step > 0])
-        both = jnp.stack([rise / jnp.maximum(abs(step), 0.05), jnp.ones_like(step)])
+        both = jnp.stack([rise / jnp.maximum(abs(step), _LEAST_STEP), jnp.ones_like(step)])
         return self._replace(rises=self.rises + jnp.where(sides[None], both[:, None], 0))
 
     def choose(
-        self, x: jax.Array, weight: jax.Array, guide: jax.Array, style: jax.Array, draw: Any
+        self, x: jax.Array, weight: jax.Array, style: jax.Array, draw: Any
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Which coordinate to branch on, whether to go up first, and the other side's rise.
 
-        Only coordinates with some `weight` are candidates. Some styles head for `guide`.
+        Only coordinates with some `weight` are candidates.
         """
         totals, counts = self.rises
         usual = totals.sum() / jnp.maximum(counts.sum(), 1)
         fraction = x - jnp.floor(x)
-        distance = jnp.maximum(jnp.stack([fraction, 1 - fraction]), 0.05)
+        distance = jnp.maximum(jnp.stack([fraction, 1 - fraction]), _LEAST_STEP)
         rises = distance * (totals + 0.3 * usual) / (counts + 0.3)
         down, up = jnp.where(usual > 0, rises / usual, 0) + 0.01 * distance
         noise, coin = draw.pair(x.shape)
         # Rounding up what is largest suits choices of one among many; pseudo-costs suit the rest.
-        diving = style < 0.3
-        priority = jnp.where(diving, fraction, jnp.sqrt(down * up)) * (1 + 0.5 * noise)
+        diving, tossing = style < 0.2, style < 0.35
+        priority = jnp.where(diving, fraction, jnp.sqrt(down * up)) * (1 + noise / 2)
         index = lax.argmax(weight * priority, 0, jnp.int32)
         chosen = (weight > 0) & (jnp.arange(len(x), dtype=jnp.int32) == index)
-        upward = diving | jnp.where(style < 0.45, coin < fraction, up < down)
-        upward = jnp.where(style > 0.8, guide > x, upward)
+        upward = diving | jnp.where(tossing, coin < fraction, up < down)
         return chosen, upward, jnp.where(chosen, jnp.where(upward, rises[0], rises[1]), 0).sum()
 
     def cut(self, x: jax.Array, chosen: jax.Array, upward: jax.Array) -> jax.Array:
@@ -92,32 +89,34 @@ class Tree(NamedTuple):
         high = jnp.where(chosen & ~upward, jnp.floor(x), self.node[_HIGH])
         return jnp.stack([low, high, x, jnp.clip(x, low, high) - x])
 
-    def push(self, node: jax.Array, notes: jax.Array, on: jax.Array) -> "Tree":
+    def enter(self, node: jax.Array, parent: Any, on: jax.Array) -> "Tree":
+        """If `on`, search `node` next."""
+        node, parent = where(on, (node, parent), (self.node, self.parent))
+        return self._replace(node=node, parent=parent)
+
+    def push(
+        self, node: jax.Array, parent: jax.Array, estimate: jax.Array, on: jax.Array
+    ) -> "Tree":
         """If `on`, let `node` wait."""
         slot = lax.argmax(self.notes[:, _ESTIMATE], 0, jnp.int32)
         kept = jnp.where(on, node, _row(self.waiting, slot))
+        note = jnp.stack([parent, estimate])[None]
         return self._replace(
             waiting=lax.dynamic_update_index_in_dim(self.waiting, kept, slot, 0),
-            notes=jnp.where(on & (self._slots == slot), notes[None], self.notes),
+            notes=jnp.where(on & (self._slots == slot), note, self.notes),
         )
 
-    def pop(self, cutoff: jax.Array, latest: jax.Array, on: jax.Array) -> tuple["Tree", jax.Array]:
-        """If `on`, move to the `latest` open node, or the most promising; and if there was one."""
-        notes = jnp.where(self.notes[:, :1] < cutoff, self.notes, jnp.inf)
-        order = jnp.where(latest, -notes[:, _NUMBER], notes[:, _ESTIMATE])
-        slot = lax.argmin(jnp.where(notes[:, _PARENT] < jnp.inf, order, jnp.inf), 0, jnp.int32)
+    def pop(self, cutoff: jax.Array, on: jax.Array) -> tuple["Tree", jax.Array]:
+        """If `on`, move to the most promising node below `cutoff`; and whether there was one."""
+        notes = jnp.where(self.notes[:, _PARENT, None] < cutoff, self.notes, jnp.inf)
+        slot = lax.argmin(notes[:, _ESTIMATE], 0, jnp.int32)
         parent = _row(notes, slot)[_PARENT]
-        node, here = where(on, (_row(self.waiting, slot), parent), (self.node, self.parent))
-        notes = jnp.where(on & (self._slots == slot), jnp.inf, notes)
-        return self._replace(node=node, parent=here, notes=notes), parent < jnp.inf
+        tree = self._replace(notes=jnp.where(on & (self._slots == slot), jnp.inf, notes))
+        return tree.enter(_row(self.waiting, slot), parent, on), parent < jnp.inf
 
     def restart(self, root: jax.Array, on: jax.Array) -> "Tree":
         """If `on`, drop every node and begin at `root`. The pseudo-costs are kept."""
-        return self._replace(
-            node=jnp.where(on, root, self.node),
-            parent=jnp.where(on, -jnp.inf, self.parent),
-            notes=jnp.where(on, jnp.inf, self.notes),
-        )
+        return self._replace(notes=jnp.where(on, jnp.inf, self.notes)).enter(root, -jnp.inf, on)
 
     @property
     def _slots(self) -> jax.Array:
