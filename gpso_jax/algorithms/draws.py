@@ -6,6 +6,7 @@ coordinates. XLA fuses the mixer into the update that uses it, so the numbers ne
 It is integer arithmetic, so the bits are the same on every back end. It is not cryptographic.
 """
 
+import copy
 import hashlib
 import math
 from functools import partial
@@ -68,6 +69,7 @@ class Draws:
     def __init__(self, seed: jax.Array, shape: Shape, purpose: str = "move") -> None:
         self.seed, self.shape = seed, shape
         self._purpose, self._calls = purpose, 0
+        self._lone_event: Draws | None = None
 
     def _salt(self) -> np.ndarray:
         self._calls += 1
@@ -108,9 +110,16 @@ class Draws:
 
         The factor is the gate's own draw, rescaled, so it has about 2³¹·`rate` distinct values.
         """
-        draw = (self.bits(shape) >> 1).astype(jnp.int32).astype(float)
+        # Events come in couples. The second repeats the first's call, which XLA computes once, and
+        # takes one step of a congruential generator: such pairs fill the square to about 2⁻¹⁶.
+        if self._lone_event is None:
+            self._lone_event = copy.copy(self)
+            bits = self.bits(shape)
+        else:
+            bits, self._lone_event = self._lone_event.bits(shape) * np.uint32(747796405), None
+        draw = (bits >> 1).astype(jnp.int32).astype(float)
         limit = rate * 2.0**31
-        return (draw < limit) | (rate >= 1), draw * (1 / jnp.maximum(limit, 1))
+        return draw < jnp.where(rate < 1, limit, jnp.inf), draw * (1 / jnp.maximum(limit, 1))
 
     def integers(self, count: Any, shape: Shape | None = None) -> jax.Array:
         """Uniform on 0 … `count` − 1."""

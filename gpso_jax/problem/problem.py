@@ -3,7 +3,7 @@
 import copy
 import re
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -260,6 +260,16 @@ def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
     """How many inequalities and equalities there are, found without evaluating a point."""
     if problem.host:
         return problem.known_counts or (0, 0)
+    leaves, structure = jax.tree.flatten(problem)
+    types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+    return _traced_counts(structure, types, batch)
+
+
+@lru_cache(256)
+def _traced_counts(structure: Any, types: tuple[Any, ...], batch: int) -> tuple[int, int]:
+    # Even a cached trace takes a millisecond, which a quick sweep would notice.
+    leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    problem = jax.tree.unflatten(structure, leaves)
     vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
     answer = jax.eval_shape(evaluate_traced, problem, vectors)
     return answer.ineq.shape[1], answer.eq.shape[1]

@@ -98,6 +98,14 @@ def test_purposes_are_independent():
     assert_independent(*(np.asarray(Draws(seed, (400, 250), p).uniform()) for p in ("a", "b")))
 
 
+def test_successive_events_are_independent():
+    events = drawn(lambda d: [d.event(rate) for rate in (0.2, 0.3, 0.4)], shape=(1000, 500))
+    for (first, a), (second, b) in itertools.combinations(events, 2):
+        table = np.bincount((2 * first + second).ravel()).reshape(2, 2)
+        assert stats.chi2_contingency(table).pvalue > CHANCE
+        assert_independent(a[first & second], b[first & second])
+
+
 @pytest.mark.parametrize("source", [Draws, JaxDraws])
 def test_distributions(precision, source):
     uniform, precise, pair, normal, (happens, factor), whole = drawn(

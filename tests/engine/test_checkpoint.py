@@ -1,7 +1,8 @@
 """Runs that stop, or are killed, go on as if nothing had happened.
 
-`checkpoint_format_1.npz` must stay readable. It holds the run `FROZEN` after 10 of its 30
-iterations, and was written by `python -m tests.engine.test_checkpoint`.
+`checkpoint_format_1*.npz` must stay readable. They hold the run `FROZEN` after 10 of its 30
+iterations, with GPSO and with the recommended solver, and were written by
+`python -m tests.engine.test_checkpoint`.
 """
 
 import json
@@ -24,6 +25,7 @@ from tests.engine.simulators import Diverged, fragile
 
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
 FORMAT_1 = Path(__file__).with_name("checkpoint_format_1.npz")
+FORMAT_1_HYBRID = Path(__file__).with_name("checkpoint_format_1_hybrid.npz")
 
 
 def distance(v, centre, unit):
@@ -147,6 +149,15 @@ def test_format_1_is_still_read(path):
     np.testing.assert_allclose(resumed.history, gpso.minimize(**FROZEN).history, rtol=1e-8)
 
 
+def test_format_1_of_the_recommended_solver_is_still_read(path):
+    shutil.copy(FORMAT_1_HYBRID, path)
+    seen = []
+    resumed = gpso.minimize(**FROZEN | {"algorithm": None}, checkpoint=path, callback=seen.append)
+    assert (seen[0].nit, resumed.nit, resumed.nfev) == (11, 30, 31 * (8 + 4))
+    np.testing.assert_array_equal(resumed.history[:10], np.load(FORMAT_1_HYBRID)["history"][1:])
+    assert resumed.fun == pytest.approx(0.5, abs=0.01)
+
+
 def test_the_file_opens_with_numpy_alone():
     with np.load(FORMAT_1, allow_pickle=False) as file:
         envelope = json.loads(file["header.json"])
@@ -240,3 +251,4 @@ def test_a_path_that_cannot_be_a_file_is_refused_before_the_run(tmp_path):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     gpso.minimize(**FROZEN, checkpoint=FORMAT_1, callback=at(10))
+    gpso.minimize(**FROZEN | {"algorithm": None}, checkpoint=FORMAT_1_HYBRID, callback=at(10))
