@@ -92,7 +92,7 @@ def rows_of(timings):
                 "arrays (MB)": timing.median("arrays"),
                 "scaled from": None
                 if entry.scale == 1
-                else f"{work.runs:,} × {work.iterations} iterations",
+                else f"{work.runs:,} × {work.population:,} × {work.iterations} iterations",
             }
         )
     filled = [name for name in rows[0] if any(row[name] is not None for row in rows)]

@@ -68,7 +68,9 @@ def large(size):
     entries = [
         *(ours(name, work, "solve") for name in ("GPSO", PER_PARTICLE)),
         *(peer(name, work) for name in ("evosax", "c", "evox")),
-        *(peer(name, work, iterations=3) for name in ("pyswarms", "pymoo", "scipy")),
+        peer("pyswarms", work, iterations=3),
+        # These take minutes at full size, so scaling from a small swarm flatters them.
+        *(peer(name, work, iterations=3, population=500) for name in ("pymoo", "scipy")),
     ]
     return Workload("One large swarm", f"{work}, sphere, through `solve`.", entries)
 

@@ -18,7 +18,7 @@ from gpso_jax.engine.devices import sharded
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import compiled_step
 from gpso_jax.engine.memory import capacity, swarm_bytes
-from gpso_jax.engine.run import Run, begin
+from gpso_jax.engine.run import Best, Run, begin
 from gpso_jax.engine.step import stacked_step, step
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.pytree import pytree, static, take
@@ -108,6 +108,17 @@ def _run_lane(
 
     evaluate = partial(_evaluate_in_turn if _is_cpu(job.mesh) else evaluate_traced, problem)
 
+    # Without constraints a plain swarm's leader is the best point, and a record of the run's own
+    # would be a third of the kernels of a step.
+    led = solvers[0].plain and not sum(job.problems.counts) and problem.space.model is None
+    runs = [replace(run, keeps_best=not led) for run in runs]
+
+    def best_of(run: Run) -> Best:
+        if not led:
+            return run.best
+        read = partial(Best.of_leader, problem)
+        return (read if len(solvers) == 1 else jax.vmap(read))(run.swarm)
+
     def once(carry: Any, _: None) -> tuple[Any, jax.Array]:
         run, memories = carry
         if problem.host:
@@ -117,7 +128,7 @@ def _run_lane(
         else:
             algorithms = tuple(solver.search for solver in solvers)
             run, memories = stacked_step(problem, algorithms, run, memories, evaluate)
-        return (run, memories), run.best.feasible_value(problem)
+        return (run, memories), best_of(run).feasible_value(problem)
 
     first: tuple[Run, Any] = (runs[0], None)
     if len(solvers) > 1:
@@ -127,7 +138,7 @@ def _run_lane(
         )
         first = (stacked, tuple(run.memory for run in runs))
     (run, _), history = jax.lax.scan(once, first, length=job.iterations + 1)
-    best = run.best
+    best = best_of(run)
     outcome = Outcome(best.vector, best.value, best.violation, best.score.feasible, history.T)
     return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)
 

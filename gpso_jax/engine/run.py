@@ -30,6 +30,13 @@ class Best:
     violation: jax.Array
     score: Score
 
+    @classmethod
+    def of_leader(cls, problem: Problem, swarm: Swarm) -> "Best":
+        """The leader of a swarm that has no constraints."""
+        score = take(swarm.score, swarm.score.argbest())
+        value = -score.cost if problem.maximize else score.cost
+        return cls(problem.space.decode(swarm.leader[None])[0], value, jnp.zeros_like(value), score)
+
     def updated(self, problem: Problem, vectors: jax.Array, answer: Evaluation) -> "Best":
         """The better of this and the best of a batch."""
         batch = Best(vectors, answer.value, violation(answer), score(problem, answer))
@@ -64,6 +71,8 @@ class Run:
     counts: tuple[int, int] = static()
     """How many inequalities and equalities there are."""
     fast_draws: bool = static()
+    keeps_best: bool = static(True)
+    """False if `best` is left as it is, and the caller reads the swarm's leader."""
 
     def draws(self, purpose: str) -> Draws:
         """This step's random numbers for one purpose."""

@@ -94,6 +94,8 @@ def waiting(problem: Problem, run: Run) -> jax.Array:
 @_part
 def note(problem: Problem, run: Run, vectors: jax.Array, answer: Evaluation) -> Run:
     """Keep the best of evaluated points."""
+    if not run.keeps_best:
+        return run
     best = run.best.updated(problem, vectors, answer)
     improved = best.score.beats(run.best.score) | (run.steps == 0)
     return replace(run, best=best, improved_at=jnp.where(improved, run.steps + 1, run.improved_at))
