@@ -74,8 +74,9 @@ def summarise(name, variants, arguments):
     if name.startswith("bbob"):
         from experiments import coco
 
+        size = {"instances": arguments.instances, "evaluations": arguments.coco_evaluations}
         reached = {
-            label: 100 * coco.shares(coco.with_gpso(variant), name, arguments.instances).mean()
+            label: 100 * coco.shares(coco.with_gpso(variant), name, **size).mean()
             for label, variant in variants.items()
         }
         return [{"set": name, "measure": "targets reached (%)"} | reached]
@@ -99,6 +100,7 @@ def parse():
     add("--problems", nargs="+", metavar="NAME", help="only these, such as case3 or RC14")
     add("--runs", type=int, help="default: 50; 25 for cec2020 and 3 for models")
     add("--instances", type=int, default=1, help="of each COCO function (default: 1)")
+    add("--coco-evaluations", type=int, default=20_000, metavar="N", help="default: 20,000")
     add("--models", metavar="FOLDER", help="a folder of .nl files")
     add("--reference", metavar="CSV", help="the models' columns `name` and `best_known`")
     add("--evaluations", type=int, default=100_000, help="for each model (default: 100,000)")

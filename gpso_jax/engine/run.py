@@ -71,7 +71,7 @@ class Run:
     counts: tuple[int, int] = static()
     """How many inequalities and equalities there are."""
     fast_draws: bool = static()
-    keeps_best: bool = static(True)
+    keeps_best: bool = static(default=True)
     """False if `best` is left as it is, and the caller reads the swarm's leader."""
 
     def draws(self, purpose: str) -> Draws:
