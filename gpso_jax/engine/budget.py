@@ -23,6 +23,8 @@ class Budget(NamedTuple):
     start: Any
     cost: int
     """Evaluations per step."""
+    if_unconstrained: "Budget | None" = None
+    """Takes over if a host function turns out to have no constraints, and so needs no repair."""
 
 
 def budget_for(
@@ -50,6 +52,10 @@ def budget_for(
     if most is not None and most < 2 * step_cost(problem, solver, population, planned):
         solver = replace(solver, polish=False)  # It could not take a single step.
     cost = step_cost(problem, solver, population, planned)
+    otherwise = None
+    if planned != counts and solver.repair:
+        bare = replace(solver, repair=0)
+        otherwise = budget_for(problem, bare, population, iterations, most) if most else None
     if iterations is not None:
         iterations = count_of("iterations", iterations, least=0)
     elif most is None:
@@ -65,7 +71,7 @@ def budget_for(
         iterations = most // cost - 1 if by_evaluations else iterations
     assert iterations is not None
     iterations = min(iterations, _MOST_STEPS)
-    return Budget(solver, population, iterations, by_evaluations, counts, start, cost)
+    return Budget(solver, population, iterations, by_evaluations, counts, start, cost, otherwise)
 
 
 def _default_population(problem: Problem, solver: Hybrid, most: int | None) -> int:

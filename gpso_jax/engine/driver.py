@@ -94,7 +94,7 @@ class Driver:
 
     def _repeat(self, show: Callable[[int, Any], None]) -> Status:
         watch, stretch = self.watch, 1
-        while not (status := Status(int(self.rules.status(self.problem, self.now.seen)))):
+        while not (status := self._status()):
             steps, began = int(self.now.seen.steps), time.monotonic()
             late, stretch = agreed(self.mesh, began >= watch.deadline, stretch)
             if steps and late:
@@ -114,6 +114,13 @@ class Driver:
             if iteration and iteration % watch.callback_every == 0 and self._callback_stops():
                 return Status.CALLBACK
         return status
+
+    def _status(self) -> Status:
+        longer = self.budget.if_unconstrained
+        if longer is not None and self.now.saved.counts == (0, 0):
+            self.budget = longer._replace(solver=self.budget.solver)
+            self.rules = self.rules._replace(iterations=longer.iterations)
+        return Status(int(self.rules.status(self.problem, self.now.seen)))
 
     def _callback_stops(self) -> bool:
         if self.watch.callback is None:

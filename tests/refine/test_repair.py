@@ -50,3 +50,10 @@ def test_repair_counts_its_evaluations_and_keeps_to_the_box():
     assert np.abs(seen).max() <= 2
     assert result.feasible
     assert result.fun == pytest.approx(-np.sqrt(6), abs=0.01)
+
+
+def test_without_constraints_the_whole_budget_goes_to_the_search():
+    result = gpso.minimize(
+        cost, SPACE, host=True, algorithm=REPAIRED, key=0, population=20, max_evaluations=2000
+    )
+    assert (result.nfev, result.status) == (2000, gpso.Status.MAX_EVALUATIONS)
