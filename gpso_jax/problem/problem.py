@@ -13,6 +13,7 @@ import numpy as np
 from gpso_jax.problem.functions import Evaluation, Functions
 from gpso_jax.problem.pytree import float_type, is_traced
 from gpso_jax.problem.space import Space
+from gpso_jax.problem.sums import with_folded_sums
 
 _DATA = ("functions", "space", "tolerance", "optimum")
 _STATIC = (
@@ -211,22 +212,18 @@ def _tolerances(tolerance: Any) -> Any:
     return np.broadcast_to(pair, (2,)).copy()
 
 
-@jax.jit
-def _evaluate_point(functions: Functions, point: Any) -> Evaluation:
-    # Jitted so that the user's functions are traced once, however often they are used.
-    return functions.bind()(jnp, point, ())
-
-
 @partial(jax.jit, static_argnums=2)
-def _evaluate_rows(functions: Functions, points: Any, count: int) -> Evaluation:
-    return functions.bind()(jnp, points, (count,))
+def _evaluate(functions: Functions, points: Any, batch: tuple[int, ...]) -> Evaluation:
+    # Jitted so that the user's functions are traced once, however often they are used.
+    call = jax.jit(lambda functions, points: functions.bind()(jnp, points, batch))
+    return with_folded_sums(call, functions, points)
 
 
 def evaluate_points(problem: Problem, points: Any, count: int) -> Evaluation:
     """Evaluate `count` points, given as the user's pytree with a leading axis."""
     if problem.vectorized:
-        return _evaluate_rows(problem.functions, points, count)
-    return jax.vmap(_evaluate_point, (None, 0))(problem.functions, points)
+        return _evaluate(problem.functions, points, (count,))
+    return jax.vmap(lambda point: _evaluate(problem.functions, point, ()))(points)
 
 
 def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:

@@ -1,0 +1,78 @@
+"""Long sums in a problem's functions, reordered so that a CPU can use its vector units.
+
+XLA's CPU back end writes the terms of a sum longer than 32 to memory and adds them one by one,
+which for a cheap objective is half of a swarm's step. Folded into 32 partial sums, the terms are
+computed and added in one vectorized kernel. XLA reorders sums too, so no guarantee is lost.
+"""
+
+import operator
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxpr_as_fun
+
+_WIDTH = 32
+_LONGEST = 16 * _WIDTH
+"""Each fold repeats the code of the terms, so longer sums would be slow to compile."""
+_ARITHMETIC = (
+    {"add", "sub", "mul", "div", "neg", "abs", "square", "integer_pow", "round", "reduce_sum"}
+    | {"eq", "ne", "lt", "le", "gt", "ge", "min", "max", "select_n"}
+    | {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze"}
+)
+"""Sums of anything else stay as they are: a cosine, for one, is slower inside a folded sum."""
+
+
+def with_folded_sums(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, for a jitted function of pytrees of arrays."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    # JAX does not promise to keep the form of its programs, and this is only a matter of speed.
+    with suppress(AttributeError, KeyError, TypeError):
+        program = program.map_jaxpr(_rewritten)
+    outputs = jaxpr_as_fun(program)(*jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _rewritten(jaxpr: Any) -> Any:
+    equations: list[Any] = []
+    dear: set[Any] = set()
+    for equation in jaxpr.eqns:
+        cheap_inputs = all(isinstance(v, Literal) or v not in dear for v in equation.invars)
+        if not (cheap_inputs and _is_arithmetic(equation)):
+            dear.update(equation.outvars)
+        equations.append(_replacement(equation) if cheap_inputs else equation)
+    return jaxpr.replace(eqns=equations)
+
+
+def _is_arithmetic(equation: Any) -> bool:
+    if equation.primitive.name == "jit":
+        return all(map(_is_arithmetic, equation.params["jaxpr"].eqns))
+    return equation.primitive.name in _ARITHMETIC
+
+
+def _replacement(equation: Any) -> Any:
+    if equation.primitive.name == "jit":
+        inner = equation.params["jaxpr"].map_jaxpr(_rewritten)
+        return equation.replace(params=equation.params | {"jaxpr": inner})
+    if equation.primitive.name == "reduce_sum":
+        terms = equation.invars[0].aval
+        last_axis = tuple(equation.params["axes"]) == (terms.ndim - 1,)
+        if last_axis and _WIDTH < terms.shape[-1] <= _LONGEST and terms.dtype.kind == "f":
+            (call,) = jax.make_jaxpr(_sum)(terms).eqns
+            return equation.replace(primitive=call.primitive, params=call.params)
+    return equation
+
+
+@jax.jit
+def _sum(terms: jax.Array) -> jax.Array:
+    return jax.lax.platform_dependent(terms, cpu=_folded, default=partial(jnp.sum, axis=-1))
+
+
+def _folded(terms: jax.Array) -> jax.Array:
+    whole = terms.shape[-1] // _WIDTH * _WIDTH
+    folds = (terms[..., start : start + _WIDTH] for start in range(0, whole, _WIDTH))
+    total = reduce(operator.add, folds).sum(-1)
+    return total if whole == terms.shape[-1] else total + terms[..., whole:].sum(-1)
