@@ -14,6 +14,8 @@ import jax
 from gpso_jax import BBPSO, BBPSOGJ, GPSO, PSOT7, PSOT8, Evaluation, Problem, Sweep, suites, sweep
 from gpso_jax.cli import paper_report
 from gpso_jax.cli.process import BadInput
+from gpso_jax.engine.compiling import WHOLE_KERNELS, fills_the_cores, options_of
+from gpso_jax.engine.devices import mesh_of
 from gpso_jax.engine.run import key_data
 from gpso_jax.suites.examples import SPACE_2, example_2_reduced
 
@@ -81,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     # XLA compiles outside the interpreter's lock, which leaves it free for slow imports.
     importer = threading.Thread(target=_import_ahead)
     importer.start()
-    program = lowered.compile()
+    program = lowered.compile(options_of(WHOLE_KERNELS if fills_the_cores(mesh_of(None)) else None))
     devices = f"{jax.device_count()} {jax.default_backend()} device(s)"
     say(f"Running 5 algorithms 50 times on 9 functions and 4 cases, on {devices}")
     functions, cases = jax.device_get(program(key))

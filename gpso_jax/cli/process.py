@@ -11,6 +11,8 @@ from pathlib import Path
 
 import jax
 
+from gpso_jax.engine.compiling import usable_cores
+
 _CACHE_BYTES = 256 * 2**20
 
 
@@ -41,16 +43,12 @@ def configure(own: bool) -> None:
     chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and "JAX_NUM_CPU_DEVICES" not in os.environ:
         with contextlib.suppress(RuntimeError):  # The back end has started already.
-            jax.config.update("jax_num_cpu_devices", _usable_cores())
+            jax.config.update("jax_num_cpu_devices", usable_cores())
     with contextlib.suppress(OSError, RuntimeError):  # No home, or a read-only one: no cache.
         _use_cache()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the encoding.
     gc.freeze()  # Spares the collector from walking JAX's modules, during the run and at exit.
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _use_cache() -> None:

@@ -14,7 +14,7 @@ from gpso_jax.engine.host import HostEvaluator, host_point, with_counts, without
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import compiled_step, start_run
 from gpso_jax.engine.result import Result, Status, result_of
-from gpso_jax.engine.run import Run, key_data, repairs, step_cost, with_constraints
+from gpso_jax.engine.run import Run, batch_size, key_data, repairs, step_cost, with_constraints
 from gpso_jax.engine.step import conclude, finish, note, waiting
 from gpso_jax.problem.functions import Evaluation, in_order
 from gpso_jax.problem.problem import Problem, for_solver
@@ -116,7 +116,7 @@ def tell(state: State, values: Any) -> State:
 
     Report a failed evaluation as NaN.
     """
-    count = jax.eval_shape(waiting, without_functions(state.problem), state.run).shape[0]
+    count = batch_size(state.problem, state.solver, len(state.swarm.position), state.run.counts)
     answer = in_order(
         jnp, values if isinstance(values, Evaluation) else Evaluation(values), (count,)
     )

@@ -12,7 +12,7 @@ from gpso_jax.engine.host import without_functions
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.problem.functions import Evaluation, Functions
 from gpso_jax.problem.problem import Problem, evaluate_points
-from gpso_jax.problem.pytree import is_traced, pytree, static, take
+from gpso_jax.problem.pytree import pytree, static, take
 
 
 @pytree
@@ -99,8 +99,8 @@ def stack(trees: list[Any]) -> Any:
     """Equal pytrees as one, with a new leading axis."""
 
     def join(*leaves: Any) -> Any:
-        on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
-        return np.stack(leaves) if on_host and not is_traced(leaves) else jnp.stack(leaves)
+        on_device = any(isinstance(leaf, jax.Array) for leaf in leaves)  # Or traced.
+        return jnp.stack(leaves) if on_device else np.array(leaves)
 
     return jax.tree.map(join, *trees)
 

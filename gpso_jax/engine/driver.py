@@ -13,10 +13,11 @@ from jax.sharding import Mesh
 from gpso_jax.engine import step
 from gpso_jax.engine.budget import Budget
 from gpso_jax.engine.checkpoint import Checkpoint, Saved
-from gpso_jax.engine.compiling import compile_loop
+from gpso_jax.engine.compiling import OLDER_EMITTERS, jitted
 from gpso_jax.engine.devices import agreed, on_every_device
 from gpso_jax.engine.host import HostEvaluator, without_functions
-from gpso_jax.engine.loop import Rules, start_run
+from gpso_jax.engine.loop import Rules, advance, start_run
+from gpso_jax.engine.memory import check_program_fits
 from gpso_jax.engine.progress import progress_bar
 from gpso_jax.engine.result import Interrupted, Result, Status, result_of
 from gpso_jax.engine.run import Run, with_constraints
@@ -72,7 +73,7 @@ class Driver:
         if problem.host:
             self.host = HostEvaluator(problem, None if isinstance(place, Mesh) else place)
         self.history = np.zeros(_ROOM, problem.dtype)
-        self._loop: Callable[..., Any] | None = None
+        self._loop: Any = None
         self._bulk = budget.population * problem.space.size / _LARGE
         self._next_save, self._saved_steps = 0.0, 0
         self.now = self._first_moment()
@@ -164,8 +165,14 @@ class Driver:
         arguments = (self.problem, self.budget.solver, run, self.rules, np.int32(count))
         if self._loop is None:
             in_place = self._bulk >= 1 and self.watch.checkpoint is None
-            self._loop = compile_loop(arguments, _ROOM, self.mesh, in_place)
-        run, values = self._loop(*arguments)
+            self._loop = jitted(
+                advance,
+                OLDER_EMITTERS if self.budget.solver.polish else None,
+                static_argnames=("room", "mesh"),
+                donate_argnames=("run",) if in_place else (),
+            )
+            check_program_fits(self._loop.lower(*arguments, _ROOM, self.mesh).compile())
+        run, values = self._loop(*arguments, _ROOM, self.mesh)
         seen = _seen(run)
         made = int(seen.steps - before.steps)
         self._remember(int(before.steps), np.asarray(values)[:made])

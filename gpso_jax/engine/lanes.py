@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gpso_jax.engine.batches import Problems
+from gpso_jax.engine.compiling import WHOLE_KERNELS, fills_the_cores, inside_jit, jitted
 from gpso_jax.engine.devices import sharded
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import compiled_step
@@ -21,7 +22,7 @@ from gpso_jax.engine.memory import capacity, swarm_bytes
 from gpso_jax.engine.run import Best, Run, begin
 from gpso_jax.engine.step import stacked_step, step
 from gpso_jax.problem.problem import Problem, evaluate_traced
-from gpso_jax.problem.pytree import pytree, static, take
+from gpso_jax.problem.pytree import is_traced, pytree, static, take
 
 
 class Outcome(NamedTuple):
@@ -71,9 +72,14 @@ def lay_out(
     return np.stack(divmod(lanes, runs), -1).reshape(chunks, chunk, 2)
 
 
-@jax.jit
-def run_jobs(jobs: list[Job], key: jax.Array) -> list[Outcome]:
-    """For each job, outcomes with leading axes [chunk, problem, lane, family]."""
+def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
+    """For each job, outcomes with leading axes [chunk, problem, lane, family], in one call."""
+    busy = all(fills_the_cores(job.mesh) for job in jobs)
+    outermost = busy and not (is_traced((jobs, key)) or inside_jit())
+    return jitted(_run_jobs, WHOLE_KERNELS if outermost else None)(jobs, key)
+
+
+def _run_jobs(jobs: list[Job], key: jax.Array) -> list[Outcome]:
     return [
         sharded(_run_chunks, job.mesh)((replace(job, lanes=None), key), job.lanes) for job in jobs
     ]

@@ -33,9 +33,10 @@ class Best:
     @classmethod
     def of_leader(cls, problem: Problem, swarm: Swarm) -> "Best":
         """The leader of a swarm that has no constraints."""
-        score = take(swarm.score, swarm.score.argbest())
+        # Reading `swarm.leader` would make the loop store it at every step.
+        leader, score = take((swarm.personal_best, swarm.score), swarm.score.argbest())
         value = -score.cost if problem.maximize else score.cost
-        return cls(problem.space.decode(swarm.leader[None])[0], value, jnp.zeros_like(value), score)
+        return cls(problem.space.decode(leader[None])[0], value, jnp.zeros_like(value), score)
 
     def updated(self, problem: Problem, vectors: jax.Array, answer: Evaluation) -> "Best":
         """The better of this and the best of a batch."""

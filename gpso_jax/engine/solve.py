@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -16,6 +15,7 @@ from jax.sharding import Mesh
 from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.engine.budget import Budget, budget_for
 from gpso_jax.engine.checkpoint import Checkpoint
+from gpso_jax.engine.compiling import inside_jit
 from gpso_jax.engine.devices import mesh_of
 from gpso_jax.engine.driver import Driver, Watch
 from gpso_jax.engine.host import with_counts
@@ -84,7 +84,7 @@ def solve(
     problem, words, probes = for_solver(problem), key_data(key), 0
     _check_options(problem, target, time_limit, callback, executor, devices)
     mesh = None if devices is None else mesh_of(devices)
-    traced = is_traced((problem, algorithm, words, x0, target, patience)) or _inside_jit()
+    traced = is_traced((problem, algorithm, words, x0, target, patience)) or inside_jit()
     if traced:
         needs_python = {
             "time_limit": time_limit,
@@ -157,11 +157,6 @@ _SCIPY_NAMES = {
     "method": "algorithm",
     "disp": "progress",
 }
-
-
-def _inside_jit() -> bool:
-    # Under `jit` even an operation on constants is traced. This one compiles nothing.
-    return is_traced(jax.device_put(np.int32(0)))
 
 
 def _check_options(

@@ -153,12 +153,13 @@ def _labelled(what: str, given: Any, default: Any) -> dict[str, Any]:
 
 def _budget(problem: Problem, solver: Hybrid, population: int, iterations: int) -> Budget:
     evaluations = population * (iterations + 1)
-    least = budget_for(problem, replace(solver, polish=False), population, 0).cost
-    if evaluations < least:
-        raise ValueError(
-            f"A run has {evaluations} evaluations, but one step with repair takes {least}. "
-            "Raise iterations."
-        )
+    if solver.repair:
+        least = budget_for(problem, replace(solver, polish=False), population, 0).cost
+        if evaluations < least:
+            raise ValueError(
+                f"A run has {evaluations} evaluations, but one step with repair takes {least}. "
+                "Raise iterations."
+            )
     return budget_for(problem, solver, population, None, evaluations)
 
 
