@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.algorithms.base import Algorithm
+from gpso_jax.algorithms.base import Algorithm, check_move
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.engine.hybrid import Hybrid
@@ -126,7 +126,7 @@ def _moves(algorithm: Algorithm, swarms: Swarm) -> np.ndarray:
             draw = Draws(jnp.stack([iteration, iteration]).astype("uint32"), swarm.position.shape)
             with _blaming(f"{name}.move"):
                 moved = algorithm.move(replace(swarm, iteration=iteration), memory, draw)
-                _check_answer(name, swarm, memory, moved)
+                _check_answer(algorithm, swarm, memory, moved)
             kept = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved[1], memory)
             return kept, moved[0]
 
@@ -135,14 +135,12 @@ def _moves(algorithm: Algorithm, swarms: Swarm) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(twice, (None, 0)))(algorithm, swarms))
 
 
-def _check_answer(name: str, swarm: Swarm, memory: Any, moved: Any) -> None:
-    _require(
-        isinstance(moved, tuple) and len(moved) == 2,
-        f"{name}.move must return a pair: (positions, memory).",
-    )
-    for what, old, new in (("positions", swarm.position, moved[0]), ("memory", memory, moved[1])):
-        expected, got = jax.tree.map(jnp.shape, old), jax.tree.map(jnp.shape, new)
-        _require(expected == got, f"{name}.move must return {what} of shape {expected}, not {got}.")
+def _check_answer(algorithm: Algorithm, swarm: Swarm, memory: Any, moved: Any) -> None:
+    try:
+        check_move(algorithm, swarm, memory, moved)
+    except (TypeError, ValueError) as error:
+        raise AssertionError(str(error)) from None
+    name = type(algorithm).__name__
     for old, new in zip(jax.tree.leaves(memory), jax.tree.leaves(moved[1]), strict=True):
         _require(
             jnp.issubdtype(old.dtype, jnp.inexact)

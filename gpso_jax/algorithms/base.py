@@ -115,6 +115,17 @@ class Algorithm(Settings):
         raise NotImplementedError(f"{type(self).__name__} must define move(swarm, memory, draw).")
 
 
+def check_move(algorithm: Algorithm, swarm: Swarm, memory: Any, moved: Any) -> None:
+    """Refuse an answer of `move` whose form is not that of the positions and memory it got."""
+    name = f"{type(algorithm).__name__}.move"
+    if not isinstance(moved, tuple) or len(moved) != 2:
+        raise TypeError(f"{name} must return a pair: (positions, memory).")
+    for what, old, new in (("positions", swarm.position, moved[0]), ("memory", memory, moved[1])):
+        expected, got = jax.tree.map(jnp.shape, old), jax.tree.map(jnp.shape, new)
+        if expected != got:
+            raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.")
+
+
 S = TypeVar("S", bound=Settings)
 
 

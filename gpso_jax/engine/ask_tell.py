@@ -12,9 +12,17 @@ from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.engine.budget import budget_for
 from gpso_jax.engine.host import HostEvaluator, host_point, with_counts, without_functions
 from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.loop import compiled_step, start_run
+from gpso_jax.engine.loop import compiled_step
 from gpso_jax.engine.result import Result, Status, result_of
-from gpso_jax.engine.run import Run, batch_size, key_data, repairs, step_cost, with_constraints
+from gpso_jax.engine.run import (
+    Run,
+    batch_size,
+    key_data,
+    repairs,
+    start_run,
+    step_cost,
+    with_constraints,
+)
 from gpso_jax.engine.step import conclude, finish, note, waiting
 from gpso_jax.problem.functions import Evaluation, in_order
 from gpso_jax.problem.problem import Problem, for_solver
@@ -87,15 +95,7 @@ def init(
         raise TypeError(f"{sorted(options)} belong to the Problem, which is already built.")
     problem = for_solver(problem)
     budget = budget_for(problem, algorithm, population, iterations, None, x0)
-    run = start_run(
-        without_functions(problem),
-        budget.solver,
-        key_data(key),
-        np.int32(budget.iterations),
-        budget.start,
-        population=budget.population,
-        counts=budget.counts,
-    )
+    run = budget.first_run(without_functions(problem), key_data(key))
     return State(problem, budget.solver, run, jnp.zeros((), int))
 
 

@@ -3,9 +3,11 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.memory import check_run_fits
-from gpso_jax.engine.run import batch_size, step_cost
+from gpso_jax.engine.run import Run, batch_size, start_run, step_cost
 from gpso_jax.problem.problem import Problem, constraint_counts, count_of
 from gpso_jax.problem.start import starting_vectors
 
@@ -25,6 +27,11 @@ class Budget(NamedTuple):
     """Evaluations per step."""
     if_unconstrained: "Budget | None" = None
     """Takes over if a host function turns out to have no constraints, and so needs no repair."""
+
+    def first_run(self, problem: Problem, key: Any) -> Run:
+        """The run before its first evaluation."""
+        sizes: dict[str, Any] = {"population": self.population, "counts": self.counts}
+        return start_run(problem, self.solver, key, np.int32(self.iterations), self.start, **sizes)
 
 
 def budget_for(

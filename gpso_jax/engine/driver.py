@@ -16,12 +16,13 @@ from gpso_jax.engine.checkpoint import Checkpoint, Saved
 from gpso_jax.engine.compiling import OLDER_EMITTERS, jitted
 from gpso_jax.engine.devices import agreed, on_every_device
 from gpso_jax.engine.host import HostEvaluator, without_functions
-from gpso_jax.engine.loop import Rules, advance, start_run
+from gpso_jax.engine.loop import Rules, advance
 from gpso_jax.engine.memory import check_program_fits
 from gpso_jax.engine.progress import progress_bar
 from gpso_jax.engine.result import Interrupted, Result, Status, result_of
 from gpso_jax.engine.run import Run, with_constraints
 from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.ranking import worst_value
 
 _ROOM = 1024
 """The most steps in one stretch."""
@@ -132,17 +133,9 @@ class Driver:
             return True
 
     def _fresh(self, counts: tuple[int, int]) -> Run:
-        budget = self.budget
-        return start_run(
-            # As NumPy, or the run could hold the user's own arrays and later use them up.
-            jax.device_get(without_functions(self.problem)),
-            budget.solver,
-            self.key,
-            np.int32(budget.iterations),
-            budget.start,
-            population=budget.population,
-            counts=counts,
-        )
+        # As NumPy, or the run could hold the user's own arrays and later use them up.
+        problem = jax.device_get(without_functions(self.problem))
+        return self.budget._replace(counts=counts).first_run(problem, self.key)
 
     def _first_moment(self) -> _Moment:
         checkpoint = self.watch.checkpoint
@@ -186,8 +179,7 @@ class Driver:
             run = with_constraints(run, self._fresh(host.counts or run.counts))
         run = step.finish(problem, self.budget.solver, run, (vectors, answer), host)
         moment = _Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures))
-        best = moment.seen.best
-        worst = -np.inf if problem.maximize else np.inf
+        best, worst = moment.seen.best, worst_value(problem)
         self._remember(int(self.now.seen.steps), [best.value if best.score.feasible else worst])
         if host.interrupted:  # The broken step gives its best point, but is not kept.
             raise Interrupted(self._result(moment, Status.INTERRUPTED)) from None

@@ -12,7 +12,7 @@ from gpso_jax.engine.devices import evaluate_sharded
 from gpso_jax.engine.host import evaluate_by_callback
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.result import Status
-from gpso_jax.engine.run import Run, begin
+from gpso_jax.engine.run import Run
 from gpso_jax.engine.step import step
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem, evaluate_traced
@@ -79,9 +79,6 @@ def advance(
 
     run, _, history = jax.lax.while_loop(going, once, (run, jnp.int32(0), jnp.zeros(room, float)))
     return run, history
-
-
-start_run = jax.jit(begin, static_argnames=("population", "counts", "fast_draws"))
 
 
 @partial(jax.jit, static_argnames=("iterations", "mesh"))

@@ -13,7 +13,7 @@ from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree, static, take, where
-from gpso_jax.problem.ranking import Score, score, violation
+from gpso_jax.problem.ranking import Score, score, violation, worst_value
 from gpso_jax.refine import polish, repair
 from gpso_jax.refine.polish import Polish
 
@@ -46,7 +46,7 @@ class Best:
 
     def feasible_value(self, problem: Problem) -> jax.Array:
         """The value, or the worst possible one if the point is not feasible."""
-        return jnp.where(self.score.feasible, self.value, -jnp.inf if problem.maximize else jnp.inf)
+        return jnp.where(self.score.feasible, self.value, worst_value(problem))
 
 
 @pytree
@@ -149,6 +149,9 @@ def begin(
         counts=counts,
         fast_draws=fast_draws,
     )
+
+
+start_run = jax.jit(begin, static_argnames=("population", "counts"))
 
 
 def with_constraints(run: Run, fresh: Run) -> Run:

@@ -20,7 +20,7 @@ from gpso_jax.engine.devices import mesh_of
 from gpso_jax.engine.driver import Driver, Watch
 from gpso_jax.engine.host import with_counts
 from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.loop import Rules, run_to_end, start_run
+from gpso_jax.engine.loop import Rules, run_to_end
 from gpso_jax.engine.memory import check_fits
 from gpso_jax.engine.result import Result, Status, result_of
 from gpso_jax.engine.run import key_data
@@ -183,15 +183,7 @@ def _solve_traced(
 ) -> Result:
     history_bytes = budget.iterations * problem.dtype.itemsize
     check_fits(history_bytes, f"The history of {budget.iterations:,} iterations", "Lower them.")
-    run = start_run(
-        problem,
-        budget.solver,
-        key,
-        rules.iterations,
-        budget.start,
-        population=budget.population,
-        counts=budget.counts,
-    )
+    run = budget.first_run(problem, key)
     run, history = run_to_end(problem, budget.solver, run, rules, budget.iterations, mesh)
     status = rules.status(problem, run)
     if budget.limited_by_evaluations:

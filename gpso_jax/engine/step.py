@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gpso_jax.algorithms.base import Algorithm, clipped
+from gpso_jax.algorithms.base import Algorithm, check_move, clipped
 from gpso_jax.algorithms.draws import next_seed
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.run import Run, new_swarm, repairs, scatter
@@ -126,24 +126,12 @@ def _select(run: Run, scores: Score) -> Run:
 def _move(algorithm: Algorithm, run: Run) -> Run:
     swarm = run.swarm
     moved = algorithm.move(swarm, run.memory, run.draws("move"))
-    _check_move(algorithm, run, moved)
+    check_move(algorithm, swarm, run.memory, moved)
     # `best` reads the old positions. Unless the new ones depend on it, XLA copies the old ones.
     low = swarm.low + 0 * (run.best.vector[0] > 0).astype(swarm.low.dtype)
     position = clipped(moved[0].astype(low.dtype), low[None], swarm.high[None])
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved[1], run.memory)
     return replace(run, swarm=replace(swarm, position=position), memory=memory)
-
-
-def _check_move(algorithm: Algorithm, run: Run, moved: Any) -> None:
-    name = f"{type(algorithm).__name__}.move"
-    if not isinstance(moved, tuple) or len(moved) != 2:
-        raise TypeError(f"{name} must return a pair: (positions, memory).")
-    for what, old, new in zip(
-        ("positions", "memory"), (run.swarm.position, run.memory), moved, strict=True
-    ):
-        expected, got = jax.tree.map(jnp.shape, old), jax.tree.map(jnp.shape, new)
-        if expected != got:
-            raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.")
 
 
 def _count(run: Run) -> Run:

@@ -21,6 +21,7 @@ from gpso_jax.engine.run import key_data
 from gpso_jax.engine.sweep_result import Sweep
 from gpso_jax.problem.problem import Problem, count_of, for_solver
 from gpso_jax.problem.pytree import float_type, is_traced, take
+from gpso_jax.problem.ranking import worst_value
 
 
 class _Place(NamedTuple):
@@ -202,7 +203,7 @@ def _assemble(
 
         outcome = jax.tree.map(by_algorithm, outcome)
         # A column of the history shows the steps that were complete at its number of evaluations.
-        worst = -np.inf if problems[place.problems[0]].maximize else np.inf
+        worst = worst_value(problems[place.problems[0]])
         history = xp.where(
             (steps > 0)[None, None, None], outcome.history[..., np.maximum(steps - 1, 0)], worst
         )

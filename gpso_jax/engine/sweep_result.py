@@ -65,7 +65,7 @@ class Sweep:
         A miss that is mere rounding, 4 units in the last place, is always allowed. All runs are
         False for a problem whose optimum is unknown.
         """
-        self._check_concrete()
+        check_concrete(self)
         if not (atol >= 0 and rtol >= 0):
             raise ValueError(f"atol and rtol must be at least 0, not {atol!r} and {rtol!r}.")
         fun, optimum = np.asarray(self.fun), np.asarray(self.optimum, float)[:, None, None]
@@ -98,7 +98,7 @@ class Sweep:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one file, with the versions and the device that computed it."""
-        self._check_concrete()
+        check_concrete(self)
         arrays: dict[str, np.ndarray] = {}
         header = {
             "problems": self.problems,
@@ -125,10 +125,6 @@ class Sweep:
             raise ValueError(message) from error
         return sweep
 
-    def _check_concrete(self) -> None:
-        if is_traced(self):
-            raise TypeError("This needs a sweep's values: return the sweep from jax.jit first.")
-
     def _check_shapes(self) -> None:
         shape = (len(self.problems), len(self.algorithms), self.fun.shape[2])
         if (
@@ -137,6 +133,12 @@ class Sweep:
             or {len(self.x), len(self.optimum), len(self.maximize)} != {shape[0]}
         ):
             raise ValueError("the shapes of the arrays disagree")
+
+
+def check_concrete(sweep: Sweep) -> None:
+    """Refuse a sweep that is still being traced."""
+    if is_traced(sweep):
+        raise TypeError("This needs a sweep's values: return the sweep from jax.jit first.")
 
 
 def _statistics(values: np.ndarray, maximize: bool) -> dict[str, float | None]:

@@ -84,6 +84,11 @@ def score(problem: Problem, answer: Evaluation) -> Score:
     return Score(cost, jnp.where(finite & ~jnp.isnan(excess), excess, jnp.inf))
 
 
+def worst_value(problem: Problem) -> float:
+    """What stands for the best feasible value while there is none."""
+    return -jnp.inf if problem.maximize else jnp.inf
+
+
 def violation(answer: Evaluation) -> jax.Array:
     """The largest violation of each point: 0 if there is none, infinite if a constraint is NaN."""
     rows = jnp.concatenate([answer.ineq, abs(answer.eq)], -1)

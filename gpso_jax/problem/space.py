@@ -201,6 +201,14 @@ class Space:
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
+    def names(self) -> list[str]:
+        """The name of each entry of a vector."""
+        return [
+            f"{slot.name}{list(index) or ''}"
+            for slot in self.slots
+            for index in np.ndindex(slot.shape)
+        ]
+
     def describe(self) -> str:
         """The names, shapes and kinds of the variables, without their bounds."""
         kinds = "".join("rli"[kind] for kind in self.kinds)

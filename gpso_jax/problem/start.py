@@ -88,13 +88,8 @@ def _inside(space: Space, given: np.ndarray) -> np.ndarray:
     for bad, cause in ((outside, "outside its bounds"), (fractional, "not an integer in")):
         if bad.any():
             row, column = np.argwhere(bad)[0]
-            names = [
-                f"{slot.name}{list(index) or ''}"
-                for slot in space.slots
-                for index in np.ndindex(slot.shape)
-            ]
             raise ValueError(
-                f"x0: variable {names[column]} is {given[row, column]}, which is {cause} "
+                f"x0: variable {space.names()[column]} is {given[row, column]}, which is {cause} "
                 f"[{lower[column]}, {upper[column]}]."
             )
     return np.clip(given.astype(lower.dtype), lower, upper)

@@ -87,13 +87,8 @@ def _draw_map(ax: "Axes", problem: Problem) -> None:
     edges = np.linspace(space.low, space.high, _CELLS + 1).T
     centres = np.stack(np.meshgrid(*(edges[:, 1:] / 2 + edges[:, :-1] / 2)), -1)
     scores = jax.device_get(_survey(problem, jnp.asarray(centres.reshape(-1, 2), problem.dtype)))
-    names = [
-        f"{slot.name}[{i}]" if slot.shape else slot.name
-        for slot in space.slots
-        for i in range(int(np.prod(slot.shape)))
-    ]
     for row, axis in enumerate("xy"):
-        ax.set(**{f"{axis}label": style.literal(names[row].replace("'", ""))})
+        ax.set(**{f"{axis}label": style.literal(space.names()[row].replace("'", ""))})
         if space.kinds[row] == LOG:
             edges[row] = np.exp(edges[row])
             ax.set(**{f"{axis}scale": "log"})

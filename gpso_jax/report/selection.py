@@ -5,16 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpso_jax.engine.sweep_result import Sweep
-from gpso_jax.problem.pytree import is_traced
+from gpso_jax.engine.sweep_result import Sweep, check_concrete
 
 
 def on_host(sweep: Any) -> Sweep:
     """A sweep with NumPy arrays."""
     if not isinstance(sweep, Sweep):
         raise TypeError(f"Expected the Sweep that sweep() returns, not {type(sweep).__name__}.")
-    if is_traced(sweep):
-        raise TypeError("This needs a sweep's values: return the sweep from jax.jit first.")
+    check_concrete(sweep)
     return jax.device_get(sweep)
 
 

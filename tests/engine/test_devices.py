@@ -14,9 +14,6 @@ import pytest
 
 import gpso_jax as gpso
 
-# The tests share their subprocesses, so `--dist loadgroup` keeps them on one worker.
-pytestmark = pytest.mark.xdist_group("devices")
-
 
 def launch(folder, *argument_lists):
     """Run `on_devices.py` once for each list of arguments, all at once, and give their findings."""
