@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 import gpso_jax as gpso
-from experiments import trials
+from experiments import coco, trials
+from experiments.peers import require
 from experiments.tables import show
 
 
@@ -72,8 +73,6 @@ def report_errors(name, found, variants):
 def summarise(name, variants, arguments):
     """Run one set, and give its rows of the summary."""
     if name.startswith("bbob"):
-        from experiments import coco
-
         size = {"instances": arguments.instances, "evaluations": arguments.coco_evaluations}
         reached = {
             label: 100 * coco.shares(coco.with_gpso(variant), name, **size).mean()
@@ -110,6 +109,8 @@ def parse():
         parser.error("the models need --models and --reference")
     if arguments.instances < 1 or (arguments.runs is not None and arguments.runs < 1):
         parser.error("--runs and --instances must be at least 1")
+    if set(coco.SUITES) & set(arguments.sets):
+        require(parser, "cocoex")
     return arguments
 
 

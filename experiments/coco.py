@@ -14,11 +14,11 @@ import tempfile
 import time
 from pathlib import Path
 
-import cocoex
 import jax
 import numpy as np
 
 import gpso_jax as gpso
+from experiments.peers import require
 from experiments.tables import show, verdict
 
 SUITES = ("bbob", "bbob-mixint")
@@ -124,6 +124,8 @@ SOLVERS = {
 
 
 def _suite(name, instances, functions, dimensions):
+    import cocoex
+
     cocoex.log_level("error")
     chosen = f"dimensions: {dimensions} function_indices: {','.join(map(str, functions))}"
     return cocoex.Suite(name, f"instances: 1-{instances}", chosen)
@@ -132,6 +134,8 @@ def _suite(name, instances, functions, dimensions):
 @functools.cache
 def optima(*suite):
     """Each problem's optimal value, from the header of the log that COCO's own observer writes."""
+    import cocoex
+
     found = {}
     for problem in (problems := _suite(*suite)):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -206,6 +210,7 @@ def main():
     arguments = parser.parse_args()
     if min(arguments.instances, arguments.evaluations) < 1:
         parser.error("--instances and --evaluations must be at least 1")
+    require(parser, "cocoex", *({"pymoo", "cma"} & set(arguments.solvers)))
     jax.config.update("jax_enable_x64", True)
     for suite in arguments.suites:
         compare(suite, arguments)

@@ -27,6 +27,7 @@ import time
 from pathlib import Path
 
 from minlplib_judge import judge
+from peers import require
 
 TOLERANCE, GAP = 1e-6, 1e-4
 START_UP = "import jax.numpy as j; j.ones(1).block_until_ready()"
@@ -226,7 +227,10 @@ def parse_options():
     parser.add_argument("--skip-reader", action="store_true", help="do not check points.json")
     parser.add_argument("--out", type=Path, help="a CSV file for every run")
     parser.add_argument("--peer", choices=PEERS, help=argparse.SUPPRESS)
-    return parser.parse_args()
+    options = parser.parse_args()
+    if "scip" in options.solvers and not options.peer:
+        require(parser, "pyscipopt")
+    return options
 
 
 def main():

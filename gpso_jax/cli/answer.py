@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +46,7 @@ class Answer(NamedTuple):
     status: Status
     evaluations: int
     assumptions: tuple[str, ...]
+    out_of_time: bool
 
     @property
     def message(self) -> str:
@@ -54,7 +56,9 @@ class Answer(NamedTuple):
             return f"Found a feasible point. {ending} A better point may exist."
         if self.status == Status.NO_FINITE_VALUE:
             return "No feasible point was found: the model was undefined at every point tried."
-        return "No feasible point was found, though one may exist. This one came closest."
+        ending = _ENDINGS.get(Status.TIME_LIMIT if self.out_of_time else self.status, "")
+        found = "No feasible point was found, though one may exist. This one came closest."
+        return f"{found} {ending}".rstrip()
 
     def worst(self) -> list[tuple[str, float]]:
         """The constraints and bounds that are missed by most, with the amounts."""
@@ -73,11 +77,12 @@ def find_answer(path: Path, settings: Settings, began: float) -> Answer:
     # A search ends up on the very edge of its tolerance, where the check could round the other way.
     problem = to_problem(model, 0.9 * TOLERANCE)
     limit = settings.time_limit
+    deadline = None if limit is None else began + limit - _WINDING_UP
     try:
         result = search(
             problem,
             seed=settings.seed,
-            deadline=None if limit is None else began + limit - _WINDING_UP,
+            deadline=deadline,
             progress=settings.progress,
             max_evaluations=settings.max_evaluations,
         )
@@ -90,7 +95,8 @@ def find_answer(path: Path, settings: Settings, began: float) -> Answer:
     verdict = model.check(x)
     if verdict.feasible != bool(result.feasible):  # The check has the last word.
         status = Status.PATIENCE if verdict.feasible else Status.NO_FEASIBLE_POINT
-    return Answer(model, x, verdict, status, int(result.nfev), problem.assumptions)
+    late = deadline is not None and time.monotonic() >= deadline
+    return Answer(model, x, verdict, status, int(result.nfev), problem.assumptions, late)
 
 
 def seed(text: str) -> int:

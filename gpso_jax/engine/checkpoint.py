@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import traceback
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -15,6 +14,7 @@ import numpy as np
 from gpso_jax.engine.archive import read_archive, write_archive
 from gpso_jax.engine.budget import Budget
 from gpso_jax.engine.run import Run
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import Opaque
 
@@ -79,7 +79,7 @@ class Checkpoint:
                 )
         if header["key"] != self._key:
             message = f"Checkpoint {self.path} was started with another key; resuming that run."
-            warnings.warn(message, stacklevel=_callers_level())
+            warnings.warn(message, stacklevel=callers_level())
         counts = header["counts"] and (header["counts"][0], header["counts"][1])
         return Saved(counts, header["evaluations"], header["failures"]), arrays
 
@@ -101,13 +101,6 @@ class Checkpoint:
             f"Checkpoint {self.path} {cause}. It was left untouched; remove it or choose another "
             "path to start anew."
         )
-
-
-def _callers_level() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    files = (frame.filename for frame in reversed(traceback.extract_stack()))
-    package = Path(__file__).parents[1]
-    return next((n for n, file in enumerate(files) if package not in Path(file).parents), 1)
 
 
 def _named(run: Run) -> dict[str, Any]:

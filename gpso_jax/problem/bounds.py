@@ -1,12 +1,14 @@
 """From a user's variables to checked bounds that the working precision can hold."""
 
 import numbers
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.pytree import Opaque, float_type, is_traced
 from gpso_jax.problem.variables import Choice, Integer, Real, Variable
 
@@ -14,6 +16,7 @@ REAL, LOG, INTEGER = 0, 1, 2
 """How a coordinate is searched."""
 
 _USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
+_TWO_ARRAYS = "For an array of lower bounds and one of upper bounds, write Real(lower, upper)."
 
 
 class Slot(NamedTuple):
@@ -68,13 +71,21 @@ def vector_block(bounds: Any, integrality: Any) -> Block:
         pairs = _as_floats("x", bounds)
         if pairs.ndim != 2 or pairs.shape[1] != 2:
             raise ValueError(
-                f"Bounds must be a list of (low, high) pairs, but have shape {pairs.shape}."
+                f"Bounds must be a list of (low, high) pairs, but have shape {pairs.shape}. "
+                + _TWO_ARRAYS
             )
+        if len(pairs) == 2 and isinstance(bounds, tuple) and all(map(_is_array, bounds)):
+            message = f"These bounds are read as one (low, high) pair per variable. {_TWO_ARRAYS}"
+            warnings.warn(message, stacklevel=callers_level())
         low, high = pairs[:, 0], pairs[:, 1]
     integer = np.asarray(False if integrality is None else integrality, bool)
     if integer.shape not in ((), (1,), low.shape):
         raise ValueError(f"integrality has shape {integer.shape}, but x has shape {low.shape}.")
     return _block("x", low, high, (), np.where(integer, INTEGER, REAL), whole=False)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | jax.Array)
 
 
 def _as_floats(name: str, bound: Any) -> Any:

@@ -56,6 +56,8 @@ def logarithmic(ax: "Axes", which: str, low: float, high: float) -> None:
     if not (low > 0 and high > 30 * low):
         axis.set_major_formatter(ticker.ScalarFormatter(useOffset=False))
         axis.get_major_formatter().set_powerlimits((-4, 6))
+        if which == "x" and high - low < 0.01 * abs(high):  # Labels with many digits need room.
+            axis.set_major_locator(ticker.MaxNLocator(3))
         return
     ax.set(**{f"{which}scale": "log"})
     # Plain text: typesetting these labels as formulas would take most of a figure's time.

@@ -78,6 +78,13 @@ def test_the_search_is_not_taken_at_its_word(solve, monkeypatch):
     assert found["worst"] == [{"name": "bounds of x1", "violation": pytest.approx(0.05)}]
 
 
+@pytest.mark.parametrize(("limit", "late"), [("0.01", True), ("1000", False)])
+def test_a_failed_search_says_if_its_time_ran_out(solve, monkeypatch, limit, late):
+    monkeypatch.setattr(answer, "search", lambda *_, **__: fake_result([0.0, 0.0]))
+    code, out, _ = solve(synthesis(), "--time-limit", limit)
+    assert (code, "time limit" in out) == (1, late)
+
+
 def test_json_has_null_for_undefined_values(solve, monkeypatch):
     monkeypatch.setattr(answer, "search", lambda *_, **__: fake_result([-1.0]))
     code, out, _ = solve(nl([(-2, -1)], "o43 v0", [("o39 v0", {}, 0, 1)]), "--json")

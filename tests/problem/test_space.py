@@ -161,3 +161,14 @@ def test_a_bad_x0_is_refused(precision, x0, message):
     for algorithm in (gpso.GPSO(), None):
         with pytest.raises(ValueError, match=f"x0.*{message}"):
             gpso.solve(problem(MIXED), algorithm, key=0, x0=x0, population=4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_arrays_of_lower_and_upper_bounds_are_pointed_to_real():
+    with pytest.raises(ValueError, match=r"Real\(lower, upper\)"):
+        problem((np.zeros(3), np.ones(3)))
+    # With two variables they are also a valid list of pairs.
+    with pytest.warns(UserWarning, match=r"Real\(lower, upper\)") as caught:
+        problem((np.array([0.0, 1.0]), np.array([10.0, 20.0])))
+    assert caught[0].filename == __file__
+    problem(((0, 1), (10, 20)))

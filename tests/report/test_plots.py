@@ -1,4 +1,5 @@
 import io
+import itertools
 import subprocess
 import sys
 
@@ -34,6 +35,14 @@ def test_final_values_leave_out_infeasible_runs_and_say_so(made_up, ax):
     report.plot_final_values(made_up(HISTORY, violation=[0, 0, 1]), ax=ax)
     assert ax.collections[1].get_offsets()[:, 0].tolist() == [2, 3]
     assert "2 of 3 feasible" in ax.get_yticklabels()[0].get_text()
+
+
+def test_the_labels_of_clustered_values_do_not_overlap(made_up):
+    figure = Figure(figsize=(4, 3))
+    ax = report.plot_final_values(made_up([[[0.9998, 0.99985, 0.999975]]]), ax=figure.subplots())
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 1 and all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))
 
 
 def test_targets_on_a_worked_example(made_up, ax):
