@@ -1,8 +1,9 @@
-"""Long sums in a problem's functions, reordered so that a CPU can use its vector units.
+"""Sums in a problem's functions, rewritten so that a CPU can use its vector units.
 
-XLA's CPU back end writes the terms of a sum longer than 32 to memory and adds them one by one,
-which for a cheap objective is half of a swarm's step. Folded into 32 partial sums, the terms are
-computed and added in one vectorized kernel. XLA reorders sums too, so no guarantee is lost.
+XLA's CPU back end writes the terms of a sum longer than 32 to memory and adds them one by one, and
+hands a large batch of very short sums to a library that is slow for them. For a cheap objective,
+either is about half of a swarm's step. Folded by plain additions, into 32 partial sums or into one,
+the terms are computed and added in one kernel. XLA reorders sums too, so no guarantee is lost.
 """
 
 import operator
@@ -16,8 +17,8 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxpr_as_fun
 
 _WIDTH = 32
-_LONGEST = 16 * _WIDTH
-"""Each fold repeats the code of the terms, so longer sums would be slow to compile."""
+_SHORT, _LONG = range(2, 5), range(_WIDTH + 1, 16 * _WIDTH + 1)
+"""The lengths to fold. Each fold repeats the terms' code, so longer sums would compile slowly."""
 _ARITHMETIC = (
     {"add", "sub", "mul", "div", "neg", "abs", "square", "integer_pow", "round", "reduce_sum"}
     | {"eq", "ne", "lt", "le", "gt", "ge", "min", "max", "select_n"}
@@ -60,7 +61,7 @@ def _replacement(equation: Any) -> Any:
     if equation.primitive.name == "reduce_sum":
         terms = equation.invars[0].aval
         last_axis = tuple(equation.params["axes"]) == (terms.ndim - 1,)
-        if last_axis and _WIDTH < terms.shape[-1] <= _LONGEST and terms.dtype.kind == "f":
+        if last_axis and terms.dtype.kind == "f" and terms.shape[-1] in (*_SHORT, *_LONG):
             (call,) = jax.make_jaxpr(_sum)(terms).eqns
             return equation.replace(primitive=call.primitive, params=call.params)
     return equation
@@ -72,7 +73,9 @@ def _sum(terms: jax.Array) -> jax.Array:
 
 
 def _folded(terms: jax.Array) -> jax.Array:
-    whole = terms.shape[-1] // _WIDTH * _WIDTH
-    folds = (terms[..., start : start + _WIDTH] for start in range(0, whole, _WIDTH))
+    length = terms.shape[-1]
+    width = 1 if length in _SHORT else _WIDTH
+    whole = length // width * width
+    folds = (terms[..., start : start + width] for start in range(0, whole, width))
     total = reduce(operator.add, folds).sum(-1)
-    return total if whole == terms.shape[-1] else total + terms[..., whole:].sum(-1)
+    return total if whole == length else total + terms[..., whole:].sum(-1)

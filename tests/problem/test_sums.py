@@ -1,4 +1,4 @@
-"""Folding long sums changes their order and nothing else."""
+"""Folding sums changes their order and nothing else."""
 
 import math
 
@@ -23,7 +23,7 @@ def slices(function, x, platform="cpu"):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("length", [32, 33, 64, 100, 512, 513])
+@pytest.mark.parametrize("length", [0, 1, 2, 4, 5, 32, 33, 64, 100, 512, 513])
 def test_every_term_is_added_once(length):
     # Whole numbers this small add exactly in any order.
     terms = np.random.default_rng(length).integers(-1000, 1000, (3, length)).astype(float)
