@@ -91,5 +91,5 @@ class Swarm:
 
 
 def _lower_quintile(excess: jax.Array) -> jax.Array:
-    value = jax.lax.sort(excess)[len(excess) // 5]
+    value = excess[Score(excess, None).order()[len(excess) // 5]]
     return jnp.where(value < jnp.inf, value, 0)

@@ -7,6 +7,9 @@ from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree
 
+_FEW = 64
+"""Up to this many points, a CPU compares all pairs several times faster than XLA sorts them."""
+
 
 @pytree
 class Score:
@@ -68,9 +71,25 @@ class Score:
 
     def order(self) -> jax.Array:
         """The indices of the points from best to worst."""
+        if len(self.cost) > _FEW:
+            return self._order_by_sorting()
+        return jax.lax.platform_dependent(
+            self, cpu=Score._order_by_counting, default=Score._order_by_sorting
+        )
+
+    def _order_by_sorting(self) -> jax.Array:
         keys = (self.cost,) if self.excess is None else (self.excess, self.cost)
         index = jnp.arange(len(self.cost), dtype=jnp.int32)
         return jax.lax.sort((*keys, index), num_keys=len(keys))[-1]
+
+    def _order_by_counting(self) -> jax.Array:
+        index = jnp.arange(len(self.cost), dtype=jnp.int32)
+        row, column = index[:, None], index[None]
+        rows = jax.tree.map(lambda values: values[:, None], self)
+        columns = jax.tree.map(lambda values: values[None], self)
+        ahead = jnp.where(row < column, ~columns.beats(rows), rows.beats(columns))
+        place = ahead.sum(0, dtype=jnp.int32)
+        return jnp.where(place[:, None] == column, row, 0).sum(0, dtype=jnp.int32)
 
 
 def score(problem: Problem, answer: Evaluation) -> Score:
