@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import pytree
+from gpso_jax.problem.pytree import pytree, take
 
 _FEW = 64
 """Up to this many points, a CPU compares all pairs several times faster than XLA sorts them."""
@@ -85,8 +85,7 @@ class Score:
     def _order_by_counting(self) -> jax.Array:
         index = jnp.arange(len(self.cost), dtype=jnp.int32)
         row, column = index[:, None], index[None]
-        rows = jax.tree.map(lambda values: values[:, None], self)
-        columns = jax.tree.map(lambda values: values[None], self)
+        rows, columns = take(self, jnp.s_[:, None]), take(self, None)
         ahead = jnp.where(row < column, ~columns.beats(rows), rows.beats(columns))
         place = ahead.sum(0, dtype=jnp.int32)
         return jnp.where(place[:, None] == column, row, 0).sum(0, dtype=jnp.int32)
