@@ -9,15 +9,15 @@ from gpso_jax.algorithms.chaotic import PSOT7, PSOT8
 from gpso_jax.algorithms.gpso import GPSO
 from gpso_jax.algorithms.pso import PSO
 from gpso_jax.algorithms.shade import SHADE
-from gpso_jax.engine.ask_tell import ask, init, step, tell
+from gpso_jax.drivers.ask_tell import ask, init, step, tell
+from gpso_jax.drivers.result import Interrupted, Result, Status
+from gpso_jax.drivers.solve import maximize, minimize, solve
 from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.result import Interrupted, Result, Status
-from gpso_jax.engine.solve import maximize, minimize, solve
-from gpso_jax.engine.sweep import sweep
-from gpso_jax.engine.sweep_result import Sweep
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.variables import Binary, Choice, Integer, Real
+from gpso_jax.study.sweep import sweep
+from gpso_jax.study.sweep_result import Sweep
 from gpso_jax.version import __version__
 
 if TYPE_CHECKING:

@@ -9,16 +9,20 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LEAVES = {"table", "version"}
-ENGINE = {"problem", "algorithms", "refine", "engine"}
+ENGINE = {"backend", "problem", "algorithms", "refine", "engine", "storage", "drivers", "study"}
 MAY_IMPORT = {
     "table": set(),
     "version": set(),
-    "problem": set(),
+    "backend": set(),
+    "problem": {"backend"},
     "algorithms": {"problem"},
     "refine": {"problem"},
     "suites": {"problem"},
     "ampl": {"problem"},
     "engine": ENGINE,
+    "storage": ENGINE,
+    "drivers": ENGINE,
+    "study": ENGINE,
     "testing": ENGINE,
     "report": ENGINE | {"suites"},
     "cli": ENGINE | {"suites", "report", "ampl", "gpso_jax"},

@@ -10,7 +10,7 @@ from typing import Any
 from gpso_jax.ampl.solution import solution_text
 from gpso_jax.cli.answer import Answer, Settings, count, find_answer, seconds, seed
 from gpso_jax.cli.process import BadInput
-from gpso_jax.engine.result import Status
+from gpso_jax.drivers.result import Status
 from gpso_jax.version import __version__
 
 # Callers read 0-199 as "optimal" and 200-299 as "infeasible", and a search proves neither.

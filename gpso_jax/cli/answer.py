@@ -14,7 +14,7 @@ from gpso_jax.ampl.reader import read_model
 from gpso_jax.ampl.source import ModelError
 from gpso_jax.cli.process import BadInput
 from gpso_jax.cli.search import search
-from gpso_jax.engine.result import Interrupted, Status
+from gpso_jax.drivers.result import Interrupted, Status
 
 _WINDING_UP = 0.25
 """Seconds of a time limit that are kept for the last step, the check, the output and the exit."""

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 
 from gpso_jax import BBPSO, BBPSOGJ, GPSO, PSOT7, PSOT8, Evaluation, Problem, Sweep, suites, sweep
+from gpso_jax.backend.compiling import WHOLE_KERNELS, fills_the_cores, options_of
+from gpso_jax.backend.devices import mesh_of
 from gpso_jax.cli import paper_report
 from gpso_jax.cli.process import BadInput
-from gpso_jax.engine.compiling import WHOLE_KERNELS, fills_the_cores, options_of
-from gpso_jax.engine.devices import mesh_of
 from gpso_jax.engine.run import key_data
 from gpso_jax.suites.examples import SPACE_2, example_2_reduced
 

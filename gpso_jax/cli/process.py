@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from gpso_jax.engine.compiling import usable_cores
+from gpso_jax.backend.compiling import usable_cores
 
 _CACHE_BYTES = 256 * 2**20
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpso_jax.engine.result import Interrupted, Result, Status
-from gpso_jax.engine.solve import solve
+from gpso_jax.drivers.result import Interrupted, Result, Status
+from gpso_jax.drivers.solve import solve
 from gpso_jax.problem.problem import Problem
 
 _ENDLESS = 10**9

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpso_jax.backend.memory import check_fits
 from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.memory import check_run_fits
 from gpso_jax.engine.run import Run, batch_size, start_run, step_cost
 from gpso_jax.problem.problem import Problem, constraint_counts, count_of
 from gpso_jax.problem.start import starting_vectors
 
 _MOST_STEPS = 2**31 - 2
+_SWARM_ARRAYS = 10
+"""About how many arrays of a swarm's size a step holds, its old state and its new."""
 
 
 class Budget(NamedTuple):
@@ -79,6 +81,17 @@ def budget_for(
     assert iterations is not None
     iterations = min(iterations, _MOST_STEPS)
     return Budget(solver, population, iterations, by_evaluations, counts, start, cost, otherwise)
+
+
+def swarm_bytes(problem: Problem, population: int) -> int:
+    """The memory that one run works in."""
+    return _SWARM_ARRAYS * population * (problem.space.vector_size + 2) * problem.dtype.itemsize
+
+
+def check_run_fits(problem: Problem, population: int) -> None:
+    """Refuse a swarm that is too large."""
+    what = f"A population of {population:,} in {problem.space.size:,} dimensions"
+    check_fits(swarm_bytes(problem, population), what, "Lower the population.")
 
 
 def _default_population(problem: Problem, solver: Hybrid, most: int | None) -> int:

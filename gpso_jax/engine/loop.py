@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from gpso_jax.engine.devices import evaluate_sharded
-from gpso_jax.engine.host import evaluate_by_callback
+from gpso_jax.backend.devices import dealt_out
+from gpso_jax.drivers.host import evaluate_by_callback
+from gpso_jax.drivers.result import Status
 from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.result import Status
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.step import step
 from gpso_jax.problem.functions import Evaluation
@@ -50,7 +50,7 @@ def compiled_step(problem: Problem, solver: Hybrid, run: Run, mesh: Mesh | None 
             failures.append(failed)
             return answer
         if mesh is not None:
-            return evaluate_sharded(problem, vectors, mesh)
+            return dealt_out(evaluate_traced, problem, vectors, mesh)
         return evaluate_traced(problem, vectors)
 
     return replace(step(problem, solver, run, evaluate), failures=sum(failures[1:], failures[0]))

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.sums import with_folded_sums
 from gpso_jax.problem.functions import Evaluation, Functions
 from gpso_jax.problem.pytree import float_type, is_traced
 from gpso_jax.problem.space import Space
-from gpso_jax.problem.sums import with_folded_sums
 
 _DATA = ("functions", "space", "tolerance", "optimum")
 _STATIC = (

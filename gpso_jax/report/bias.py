@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpso_jax import suites
-from gpso_jax.engine.sweep import sweep
 from gpso_jax.problem.problem import Problem, count_of
 from gpso_jax.problem.variables import Real
 from gpso_jax.report.statistics import check_alpha, holm, rank_sum
+from gpso_jax.study.sweep import sweep
 from gpso_jax.table import Table
 
 

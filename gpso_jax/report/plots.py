@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpso_jax.engine.sweep_result import Sweep
 from gpso_jax.report import style
 from gpso_jax.report.selection import index_of, on_host, sign_of
+from gpso_jax.study.sweep_result import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpso_jax.engine.sweep_result import Sweep, check_concrete
+from gpso_jax.study.sweep_result import Sweep, check_concrete
 
 
 def on_host(sweep: Any) -> Sweep:

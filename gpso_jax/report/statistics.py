@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpso_jax.engine.sweep_result import Sweep
 from gpso_jax.report.selection import index_of, on_host, sign_of
+from gpso_jax.study.sweep_result import Sweep
 from gpso_jax.table import Table
 
 

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import gpso_jax as gpso
-from tests.engine.cases import ALGORITHMS, assert_best_of, assert_in_space, evaluated, recorded
+from tests.cases import ALGORITHMS, assert_best_of, assert_in_space, evaluated, recorded
 
 
 def seeded(examples):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.engine.host import host_point
+from gpso_jax.drivers.host import host_point
 from gpso_jax.engine.run import Best
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpso_jax.engine.archive import read_archive, write_archive
 from gpso_jax.engine.budget import Budget
 from gpso_jax.engine.run import Run
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import Opaque
+from gpso_jax.storage.archive import read_archive, write_archive
 
 KIND, VERSION = "checkpoint", 1
 

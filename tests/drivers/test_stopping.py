@@ -11,8 +11,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Status
-from gpso_jax.engine import driver
-from tests.engine.cases import ALGORITHMS, assert_best_of, evaluated, solve
+from gpso_jax.drivers import driver
+from tests.cases import ALGORITHMS, assert_best_of, evaluated, solve
 
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
 CASE = "extra data"
@@ -89,7 +89,7 @@ def test_the_time_limit_ends_a_run(monkeypatch):
     now = [0.0]
     clock = types.SimpleNamespace(monotonic=lambda: now[0])
     monkeypatch.setattr(driver, "time", clock)
-    monkeypatch.setattr("gpso_jax.engine.solve.time", clock)
+    monkeypatch.setattr("gpso_jax.drivers.solve.time", clock)
     result = solve(CASE, gpso.GPSO(), time_limit=4.5, callback=lambda r: now.__setitem__(0, r.nit))
     assert (result.status, result.nit) == (Status.TIME_LIMIT, 5)
 

@@ -9,9 +9,9 @@ import jax
 import jaxlib
 import numpy as np
 
-from gpso_jax.engine.archive import read_archive, write_archive
-from gpso_jax.engine.tree_store import pack, unpack
 from gpso_jax.problem.pytree import is_traced, pytree, static
+from gpso_jax.storage.archive import read_archive, write_archive
+from gpso_jax.storage.tree_store import pack, unpack
 from gpso_jax.table import Table
 from gpso_jax.version import __version__
 

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from gpso_jax.engine.batches import Problems
-from gpso_jax.engine.compiling import WHOLE_KERNELS, fills_the_cores, inside_jit, jitted
-from gpso_jax.engine.devices import sharded
+from gpso_jax.backend.compiling import WHOLE_KERNELS, fills_the_cores, inside_jit, jitted
+from gpso_jax.backend.devices import sharded
+from gpso_jax.backend.memory import capacity
+from gpso_jax.engine.budget import swarm_bytes
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import compiled_step
-from gpso_jax.engine.memory import capacity, swarm_bytes
 from gpso_jax.engine.run import Best, Run, begin
 from gpso_jax.engine.step import stacked_step, step
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.pytree import is_traced, pytree, static, take
+from gpso_jax.study.batches import Problems
 
 
 class Outcome(NamedTuple):

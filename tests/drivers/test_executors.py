@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpso_jax as gpso
-from tests.engine import simulators
+from tests import simulators
 
 
 def minimize(function, **options):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pytest
 
-from gpso_jax.engine.archive import read_archive, write_archive
-from gpso_jax.engine.sweep_result import Sweep
+from gpso_jax.storage.archive import read_archive, write_archive
+from gpso_jax.study.sweep_result import Sweep
 
 
 class Point(NamedTuple):

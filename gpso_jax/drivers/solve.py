@@ -13,19 +13,19 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gpso_jax.algorithms.base import Algorithm
+from gpso_jax.backend.compiling import inside_jit
+from gpso_jax.backend.devices import mesh_of
+from gpso_jax.backend.memory import check_fits
+from gpso_jax.drivers.driver import Driver, Watch
+from gpso_jax.drivers.host import with_counts
+from gpso_jax.drivers.result import Result, Status, result_of
 from gpso_jax.engine.budget import Budget, budget_for
-from gpso_jax.engine.checkpoint import Checkpoint
-from gpso_jax.engine.compiling import inside_jit
-from gpso_jax.engine.devices import mesh_of
-from gpso_jax.engine.driver import Driver, Watch
-from gpso_jax.engine.host import with_counts
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import Rules, run_to_end
-from gpso_jax.engine.memory import check_fits
-from gpso_jax.engine.result import Result, Status, result_of
 from gpso_jax.engine.run import key_data
 from gpso_jax.problem.problem import Problem, count_of, for_solver
 from gpso_jax.problem.pytree import is_numeric, is_traced
+from gpso_jax.storage.checkpoint import Checkpoint
 
 
 def solve(

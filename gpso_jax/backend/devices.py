@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gpso_jax.problem.functions import Evaluation
-from gpso_jax.problem.problem import Problem, evaluate_traced
-
 _AXIS = "gpso"
 
 
@@ -70,20 +67,22 @@ def gathered(tree: Any) -> Any:
     return process_allgather(tree, tiled=True)
 
 
-def evaluate_sharded(problem: Problem, vectors: jax.Array, mesh: Mesh) -> Evaluation:
-    """Evaluate a batch across devices, each point once, whether or not it divides evenly."""
+def dealt_out(
+    function: Callable[[Any, jax.Array], Any], common: Any, vectors: jax.Array, mesh: Mesh
+) -> Any:
+    """`function(common, vectors)` across devices, each row once, however they divide."""
     count, devices = len(vectors), mesh.size
     each, extra = divmod(count, devices)
     if devices == 1:
-        return evaluate_traced(problem, vectors)
+        return function(common, vectors)
 
-    def evaluate(problem: Problem, share: jax.Array) -> Evaluation:
-        parts = [evaluate_traced(problem, share[0, :each])] if each else []
+    def evaluate(common: Any, share: jax.Array) -> Any:
+        parts = [function(common, share[0, :each])] if each else []
         if extra:
-            shapes = jax.eval_shape(evaluate_traced, problem, share[0, each:])
+            shapes = jax.eval_shape(function, common, share[0, each:])
             last = jax.lax.cond(
                 jax.lax.axis_index(_AXIS) < extra,
-                lambda: evaluate_traced(problem, share[0, each:]),
+                lambda: function(common, share[0, each:]),
                 lambda: jax.tree.map(jnp.zeros_like, shapes),
             )
             parts.append(last)
@@ -93,7 +92,7 @@ def evaluate_sharded(problem: Problem, vectors: jax.Array, mesh: Mesh) -> Evalua
     padded = jnp.pad(vectors, ((0, -count % devices), (0, 0)))
     hands = padded.reshape(-1, devices, vectors.shape[1]).swapaxes(0, 1)
     hands = jax.lax.with_sharding_constraint(hands, _replicated(mesh))
-    answer = sharded(evaluate, mesh)(problem, hands)
+    answer = sharded(evaluate, mesh)(common, hands)
     answer = jax.lax.with_sharding_constraint(answer, _replicated(mesh))
     return jax.tree.map(
         lambda part: part.swapaxes(0, 1).reshape(len(padded), *part.shape[2:])[:count], answer

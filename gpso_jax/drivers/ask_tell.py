@@ -9,11 +9,11 @@ import numpy as np
 
 from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.algorithms.swarm import Swarm
+from gpso_jax.drivers.host import HostEvaluator, host_point, with_counts, without_functions
+from gpso_jax.drivers.result import Result, Status, result_of
 from gpso_jax.engine.budget import budget_for
-from gpso_jax.engine.host import HostEvaluator, host_point, with_counts, without_functions
 from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.loop import compiled_step
-from gpso_jax.engine.result import Result, Status, result_of
 from gpso_jax.engine.run import (
     Run,
     batch_size,

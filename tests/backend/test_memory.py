@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 
 import gpso_jax as gpso
-from gpso_jax.engine import memory
+from gpso_jax.backend import memory
 
 GPSO = gpso.GPSO()
 

@@ -8,8 +8,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Choice, Evaluation, Integer, Problem, Real, Status
-from tests.engine.cases import ALGORITHMS
-from tests.engine.simulators import Diverged, fragile
+from tests.cases import ALGORITHMS
+from tests.simulators import Diverged, fragile
 
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
 LINE, GPSO = Real(-5, 5), gpso.GPSO()

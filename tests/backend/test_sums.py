@@ -9,8 +9,8 @@ import pytest
 from jax import export
 
 import gpso_jax as gpso
+from gpso_jax.backend.sums import with_folded_sums
 from gpso_jax.problem.problem import evaluate_traced
-from gpso_jax.problem.sums import with_folded_sums
 
 
 def folded(function):

@@ -7,8 +7,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Integer, Real, Status
-from tests.engine import cases
-from tests.engine.cases import ALGORITHMS, CASES, assert_best_of, assert_in_space, evaluated, solve
+from tests import cases
+from tests.cases import ALGORITHMS, CASES, assert_best_of, assert_in_space, evaluated, solve
 
 PLAIN = [gpso.GPSO(), gpso.PSO(), gpso.PSOT7(), gpso.PSOT8(), gpso.BBPSO(), gpso.BBPSOGJ()]
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)

@@ -4,7 +4,7 @@ import os
 import numpy as np
 import pytest
 
-from gpso_jax.engine.archive import read_archive, write_archive
+from gpso_jax.storage.archive import read_archive, write_archive
 
 ARRAYS = {"file": np.arange(3.0), "flag": np.array(True)}
 

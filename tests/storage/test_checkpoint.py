@@ -2,7 +2,7 @@
 
 `checkpoint_format_1*.npz` must stay readable. They hold the run `FROZEN` after 10 of its 30
 iterations, with GPSO and with the recommended solver, and were written by
-`python -m tests.engine.test_checkpoint`.
+`python -m tests.storage.test_checkpoint`.
 """
 
 import json
@@ -20,8 +20,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Real, Status
-from tests.engine.cases import ALGORITHMS, evaluated, solve
-from tests.engine.simulators import Diverged, fragile
+from tests.cases import ALGORITHMS, evaluated, solve
+from tests.simulators import Diverged, fragile
 
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
 FORMAT_1 = Path(__file__).with_name("checkpoint_format_1.npz")
@@ -117,7 +117,7 @@ import itertools, os, signal, sys
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 import gpso_jax as gpso
-from tests.engine.test_checkpoint import FROZEN
+from tests.storage.test_checkpoint import FROZEN
 
 write, arrays = np.lib.format.write_array, itertools.count()
 def write_or_die(*args, **kwargs):

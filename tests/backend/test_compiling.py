@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpso_jax as gpso
-from gpso_jax.engine import compiling
+from gpso_jax.backend import compiling
 
 
 @pytest.mark.core

@@ -9,8 +9,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from gpso_jax.problem.pytree import is_traced
-
 Option = tuple[str, Any]
 
 OLDER_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
@@ -33,7 +31,7 @@ def options_of(option: Option | None) -> dict[str, Any] | None:
 def inside_jit() -> bool:
     """Whether an enclosing `jit`, `scan` or the like is tracing the caller."""
     # There, even an operation on constants is traced. This one compiles nothing.
-    return is_traced(jax.device_put(np.int32(0)))
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def usable_cores() -> int:

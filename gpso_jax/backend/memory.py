@@ -8,11 +8,6 @@ from typing import Any
 
 import jax
 
-from gpso_jax.problem.problem import Problem
-
-_SWARM_ARRAYS = 10
-"""About how many arrays of a swarm's size a step holds, its old state and its new."""
-
 
 @cache
 def capacity() -> float:
@@ -29,11 +24,6 @@ def capacity() -> float:
     return min(limits)
 
 
-def swarm_bytes(problem: Problem, population: int) -> int:
-    """The memory that one run works in."""
-    return _SWARM_ARRAYS * population * (problem.space.vector_size + 2) * problem.dtype.itemsize
-
-
 def check_fits(needed: float, what: str, advice: str) -> None:
     """Raise `MemoryError` if `needed` bytes are more than there are."""
     if needed > capacity():
@@ -41,12 +31,6 @@ def check_fits(needed: float, what: str, advice: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, but there are only "
             f"{capacity() / 1e9:,.1f} GB. {advice}"
         )
-
-
-def check_run_fits(problem: Problem, population: int) -> None:
-    """Refuse a swarm that is too large."""
-    what = f"A population of {population:,} in {problem.space.size:,} dimensions"
-    check_fits(swarm_bytes(problem, population), what, "Lower the population.")
 
 
 def check_program_fits(compiled: Any) -> None:

@@ -10,19 +10,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from gpso_jax.backend.compiling import OLDER_EMITTERS, jitted
+from gpso_jax.backend.devices import agreed, on_every_device
+from gpso_jax.backend.memory import check_program_fits
+from gpso_jax.drivers.host import HostEvaluator, without_functions
+from gpso_jax.drivers.progress import progress_bar
+from gpso_jax.drivers.result import Interrupted, Result, Status, result_of
 from gpso_jax.engine import step
 from gpso_jax.engine.budget import Budget
-from gpso_jax.engine.checkpoint import Checkpoint, Saved
-from gpso_jax.engine.compiling import OLDER_EMITTERS, jitted
-from gpso_jax.engine.devices import agreed, on_every_device
-from gpso_jax.engine.host import HostEvaluator, without_functions
 from gpso_jax.engine.loop import Rules, advance
-from gpso_jax.engine.memory import check_program_fits
-from gpso_jax.engine.progress import progress_bar
-from gpso_jax.engine.result import Interrupted, Result, Status, result_of
 from gpso_jax.engine.run import Run, with_constraints
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.ranking import worst_value
+from gpso_jax.storage.checkpoint import Checkpoint, Saved
 
 _ROOM = 1024
 """The most steps in one stretch."""

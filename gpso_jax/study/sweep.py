@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.base import unique
-from gpso_jax.engine.batches import Problems, grouped, shape_of, stack, stacks_of
+from gpso_jax.backend.devices import gathered, mesh_of
+from gpso_jax.backend.memory import check_fits
+from gpso_jax.drivers.host import with_counts
 from gpso_jax.engine.budget import Budget, budget_for
-from gpso_jax.engine.devices import gathered, mesh_of
-from gpso_jax.engine.host import with_counts
 from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.lanes import Job, Outcome, lay_out, run_jobs
-from gpso_jax.engine.memory import check_fits
 from gpso_jax.engine.run import key_data
-from gpso_jax.engine.sweep_result import Sweep
 from gpso_jax.problem.problem import Problem, count_of, for_solver
 from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.ranking import worst_value
+from gpso_jax.study.batches import Problems, grouped, shape_of, stack, stacks_of
+from gpso_jax.study.program import Job, Outcome, lay_out, run_jobs
+from gpso_jax.study.sweep_result import Sweep
 
 
 class _Place(NamedTuple):

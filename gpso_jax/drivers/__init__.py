@@ -1,0 +1,1 @@
+"""What surrounds the step: `solve`, ask and tell, host evaluation and progress."""

@@ -1,0 +1,1 @@
+"""Sweeps over problems, algorithms and runs, and their results."""
