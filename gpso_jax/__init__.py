@@ -1,70 +1,29 @@
 """Derivative-free optimization of constrained, mixed-integer, black-box problems in JAX."""
 
+# The names are in `public.py`. It is imported on first use, so that `gpso -v` needs no JAX.
+
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpso_jax.algorithms.bare_bones import BBPSO, BBPSOGJ
-from gpso_jax.algorithms.base import Algorithm, grid
-from gpso_jax.algorithms.chaotic import PSOT7, PSOT8
-from gpso_jax.algorithms.gpso import GPSO
-from gpso_jax.algorithms.pso import PSO
-from gpso_jax.algorithms.shade import SHADE
-from gpso_jax.drivers.ask_tell import ask, init, step, tell
-from gpso_jax.drivers.result import Interrupted, Result, Status
-from gpso_jax.drivers.solve import maximize, minimize, solve
-from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.problem.functions import Evaluation
-from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.variables import Binary, Choice, Integer, Real
-from gpso_jax.study.sweep import sweep
-from gpso_jax.study.sweep_result import Sweep
-from gpso_jax.version import __version__
+from gpso_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpso_jax import report, suites, testing
-    from gpso_jax.ampl import read_nl
+    from gpso_jax.public import *  # noqa: F403
+else:
 
-__all__ = [
-    "BBPSO",
-    "BBPSOGJ",
-    "GPSO",
-    "PSO",
-    "PSOT7",
-    "PSOT8",
-    "SHADE",
-    "Algorithm",
-    "Binary",
-    "Choice",
-    "Evaluation",
-    "Hybrid",
-    "Integer",
-    "Interrupted",
-    "Problem",
-    "Real",
-    "Result",
-    "Status",
-    "Sweep",
-    "__version__",
-    "ask",
-    "grid",
-    "init",
-    "maximize",
-    "minimize",
-    "read_nl",
-    "report",
-    "solve",
-    "step",
-    "suites",
-    "sweep",
-    "tell",
-    "testing",
-]
+    def __getattr__(name: str) -> Any:
+        # A plain `minimize` needs none of these four, and starts sooner without them.
+        if name in ("report", "suites", "testing"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name == "read_nl":
+            return importlib.import_module(f"{__name__}.ampl").read_nl
+        if name == "__all__" or not name.startswith("_"):
+            public = importlib.import_module(f"{__name__}.public")
+            if name == "__all__" or name in public.__all__:
+                globals()[name] = getattr(public, name)
+        if name not in globals():  # Subpackages are there once they are imported.
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
 
-
-def __getattr__(name: str) -> Any:
-    # Imported on first use, so that a plain `minimize` starts quickly.
-    if name in ("report", "suites", "testing"):
-        return importlib.import_module(f"{__name__}.{name}")
-    if name == "read_nl":
-        return importlib.import_module(f"{__name__}.ampl").read_nl
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -46,14 +46,14 @@ def imported_parts(path):
 def test_imports_run_one_way():
     for path in ROOT.glob("gpso_jax/**/*.py"):
         part = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        if part != "__init__":
+        if part not in ("__init__", "public"):
             assert set(imported_parts(path)) <= MAY_IMPORT[part] | LEAVES | {part}, path
 
 
 QUIET_IMPORT = """
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
-import gpso_jax
+from gpso_jax import minimize
 assert before == ({name: jax.config.values[name] for name in before[0]}, dict(os.environ))
 assert not {"matplotlib", "tqdm", "pandas", "scipy.stats", "pyomo", "dask"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # An error if a back end has started.

@@ -9,10 +9,6 @@ import time
 import warnings
 from pathlib import Path
 
-import jax
-
-from gpso_jax.backend.compiling import usable_cores
-
 _CACHE_BYTES = 256 * 2**20
 
 
@@ -35,6 +31,10 @@ def start_time(own: bool) -> float:
 
 def configure(own: bool) -> None:
     """Turn on 64 bits. In a process of its `own`, also one CPU device per core and the cache."""
+    import jax  # Not at the top: `gpso -v` must answer at once.
+
+    from gpso_jax.backend.compiling import usable_cores
+
     jax.config.update("jax_enable_x64", True)
     if not own:
         return
@@ -52,6 +52,8 @@ def configure(own: bool) -> None:
 
 
 def _use_cache() -> None:
+    import jax
+
     if not jax.config.values["jax_enable_compilation_cache"]:
         return
     # An entry that is damaged or cannot be written only costs a compilation.
