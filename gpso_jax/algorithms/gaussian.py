@@ -261,20 +261,23 @@ def _reshaped(
     used: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The next A, and what D is multiplied by."""
-    paths = lax.linalg.triangular_solve(factor, paths, lower=True, transpose_a=True)
-    paths = clipped(paths, -_LONGEST_PATH, _LONGEST_PATH) * used[None]
+    identity = jnp.eye(len(factor))
+    inverse = lax.linalg.triangular_solve(factor, identity, lower=True)
+    paths = (
+        clipped(_product("kj,ij->ki", paths, inverse), -_LONGEST_PATH, _LONGEST_PATH) * used[None]
+    )
     # D slows down as correlations grow (1/β), or it would wreck them. Both ends of A's spectrum
     # are estimated from within.
-    condition = jnp.sqrt((factor**2).sum(0).max()) / _diagonal(factor).min()
+    condition = jnp.sqrt((factor**2).sum(0).max() * (inverse**2).sum(1).max())
     diagonal = _change(rates, 0, paths[0] ** 2 - filled[0] * used, _diagonal(halves))
-    stretch = jnp.exp(diagonal / (2 * condition))
+    stretch = jnp.exp(jnp.where(condition < jnp.inf, diagonal / (2 * condition), 0))
 
     # The Frobenius norm bounds what the worse half can take away in any direction.
     room = _MOST_FORGOTTEN * (1 - rates.rank_one - rates.rank_mu)
     most = room / (rates.rank_mu * jnp.sqrt((halves[1] ** 2).sum()))
     rates = rates._replace(negative=jnp.minimum(rates.negative, most))
     outer = paths[1][:, None] * paths[1][None] - _matrix(filled[1] * used)
-    target = jnp.eye(len(factor)) + _change(rates, 1, outer, halves)
+    target = identity + _change(rates, 1, outer, halves)
     factor = _product("ij,jk->ik", factor, lax.linalg.cholesky(target, symmetrize_input=False))
     lengths = jnp.sqrt((factor**2).sum(1))
     factor, least = factor / lengths[:, None], jnp.finfo(factor.dtype).eps
