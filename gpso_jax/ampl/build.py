@@ -69,7 +69,8 @@ def to_problem(model: Model, tolerance: float | None = None) -> ModelProblem:
     searched[[definition.variable for definition in definitions]] = False
 
     ineq, eq = _residuals(model, graph, definitions)
-    outputs = [graph.objective, *(node for _, node in ineq + eq)]
+    residuals = [node for _, node in ineq + eq]
+    outputs = [_guarded_objective(model, graph, definitions), *residuals]
     program = assemble(graph.nodes, graph.size, outputs, {})
     defined = {definition.variable: definition.node for definition in definitions}
     completion = assemble(graph.nodes, graph.size, range(graph.size), defined)
@@ -113,6 +114,19 @@ def _evaluate(point: Any, functions: _Functions) -> Evaluation:
     outputs = run(x.reshape(-1, x.shape[-1]), functions.program).reshape(*x.shape[:-1], -1)
     split = 1 + functions.inequalities
     return Evaluation(outputs[..., 0], outputs[..., 1:split], outputs[..., split:])
+
+
+def _guarded_objective(model: Model, graph: Graph, definitions: list[Definition]) -> int:
+    """The objective, undefined wherever a computed variable is that no constraint would notice."""
+    bounded = np.isfinite(model.row_low) | np.isfinite(model.row_high)
+    bounded[[definition.row for definition in definitions]] = False
+    sums = [graph.objective, *(graph.rows[row] for row in np.flatnonzero(bounded))]
+    noticed = {operand for index in sums for operand in graph.nodes[index].operands}
+    free = np.isinf(model.low) & np.isinf(model.high)
+    unnoticed = [v for v, _, _ in definitions if free[v] and v not in noticed]
+    if not unnoticed:
+        return graph.objective
+    return graph.add(Node("sum", (graph.objective, *unnoticed), (1.0, *[0.0] * len(unnoticed))))
 
 
 _Named = list[tuple[str, int]]

@@ -104,6 +104,8 @@ class Expressions:
         signs = {"sum": (1.0,) * len(operands), "minus": (1.0, -1.0), "negative": (-1.0,)}
         if name in signs:
             return self.add(Node("sum", tuple(operands), signs[name]))
+        if name == "square":
+            return self.add(Node("power", (operands[0], self.add_sum([], 2.0))))
         if name not in ("minimum", "maximum", "and", "or"):
             return self.add(Node(name, tuple(operands)))
         while len(operands) > 1:  # A balanced tree of pairs.

@@ -99,8 +99,8 @@ class Graph:
             return _Affine(0.0, {self.add(product): a * b})
         if name == "divide" and not delicate and _is_finite_number(last) and last.constant:
             return self._accumulate(_Affine(), 1 / last.constant, first)
-        if name == "power" and not last.terms and last.constant in (0, 1):
-            return self._accumulate(_Affine(), 1.0, first) if last.constant else _Affine(1.0)
+        if name == "power" and not last.terms and last.constant == 1:
+            return self._accumulate(_Affine(), 1.0, first)
         if name == "power" and not last.terms and last.constant == 0.5:
             name, operands = "sqrt", [first]
         return _Affine(0.0, {self.add(Node(name, tuple(map(self._node, operands)))): 1.0})

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
+from gpso_jax.ampl.layout import Layout, jump_layout, standard_layout
 from gpso_jax.ampl.source import Binary, Source, Text
 
 MAX_VARIABLES = 10_000
 MAX_ROWS = 100_000
 MAX_NODES = 2_000_000
+
+MISFIT = "the counts of integer variables do not fit the counts of variables"
 
 
 class Header(NamedTuple):
@@ -22,7 +23,10 @@ class Header(NamedTuple):
     """The number of defined variables, which are numbered after the others."""
     row_terms: int
     objective_terms: int
-    integer: np.ndarray
+    nonlinear_rows: int
+    layout: Layout
+    jump_layout: Layout | None
+    """The other reading of the counts, if the header looks like one of JuMP's."""
     binary: slice
 
 
@@ -35,7 +39,11 @@ def read_header(text: Text) -> tuple[Header, Source]:
     if form not in "gb" or not all(word[0] in "+-.0123456789" for word in options[:1]):
         text.fail("this is not an .nl file, which starts like 'g3 1 1 0' or 'b3 1 1 0'")
 
+    first_line = text.mark
     variables, rows, objectives, _, _, logical = _counts(text, 3, 6)
+    sizes = text.data[text.mark : text.offset]
+    like_jump = form == "g" and len(sizes.split()) == 6
+    like_jump &= b"#" not in text.data[first_line : text.offset]
     _limit(text, "variables", variables, MAX_VARIABLES)
     _limit(text, "constraints", rows, MAX_ROWS)
     _limit(text, "objectives", objectives, MAX_ROWS)
@@ -43,7 +51,8 @@ def read_header(text: Text) -> tuple[Header, Source]:
         text.fail("logical constraints are not supported")
     if not variables:
         text.fail("the model has no variables")
-    if any(_counts(text, 2, 4)[2:]):
+    nonlinear_rows, _, *complementary = _counts(text, 2, 4)
+    if any(complementary):
         text.fail("complementarity constraints are not supported")
     _counts(text, 2, 2)  # Network constraints are written like any others.
     in_rows, in_objectives, in_both = _counts(text, 3, 3)
@@ -55,15 +64,12 @@ def read_header(text: Text) -> tuple[Header, Source]:
     if form == "b" and arithmetic > 2:
         text.fail("binary numbers other than IEEE are not supported; write the model as text")
 
-    # Variables come in four blocks, each with its integers last: nonlinear in both constraints
-    # and objectives, in constraints alone, in objectives alone, and linear.
     binaries, others, *nonlinear = _counts(text, 5, 5)
-    edges = [0, in_both, in_rows, max(in_rows, in_objectives), variables]
-    integer = np.zeros(variables, bool)
-    for block, count in enumerate([*nonlinear, binaries + others]):
-        if count > edges[block + 1] - edges[block]:
-            text.fail("the counts of integer variables do not fit the counts of variables")
-        integer[edges[block + 1] - count : edges[block + 1]] = True
+    counts = variables, in_rows, in_objectives, in_both, (*nonlinear, binaries + others)
+    layout, other = standard_layout(*counts), jump_layout(*counts)
+    like_jump &= other.fits()
+    if not (layout.fits() or like_jump):
+        text.fail(MISFIT)
     binary = slice(variables - others - binaries, variables - others)
 
     row_terms, objective_terms = _counts(text, 2, 2)
@@ -72,7 +78,17 @@ def read_header(text: Text) -> tuple[Header, Source]:
     defined = sum(_counts(text, 5, 5))
     _limit(text, "defined variables", defined, MAX_NODES)
     header = Header(
-        options, variables, rows, objectives, defined, row_terms, objective_terms, integer, binary
+        options,
+        variables,
+        rows,
+        objectives,
+        defined,
+        row_terms,
+        objective_terms,
+        min(nonlinear_rows, rows),
+        layout,
+        other if like_jump else None,
+        binary,
     )
     if form == "g":
         return header, text

@@ -48,7 +48,7 @@ _RANGES: dict[str, Interval] = {
     **dict.fromkeys(("arcsin", "arctan"), (-math.pi / 2, math.pi / 2)),
     **dict.fromkeys(("arccos", "arctan2"), (-math.pi, math.pi)),
     **dict.fromkeys(("less", "arccosh", "cosh"), POSITIVE),
-    **dict.fromkeys(LOGICAL, (0.0, 1.0)),
+    **dict.fromkeys((*LOGICAL, "logistic"), (0.0, 1.0)),
 }
 _DOMAINS: dict[str, Interval] = {
     **dict.fromkeys(("arcsin", "arccos", "arctanh"), (-1.0, 1.0)),
@@ -75,6 +75,8 @@ def forward(node: Node, operands: list[Interval]) -> Interval:
     if name == "power" and a[0] > 0:
         low, high = _product(b, (_log(a[0]), _log(a[1])))
         return _exp(low), _exp(high)
+    if name == "signpow" and b[0] == b[1] > 0:
+        return _odd_power(a, b[0])
     if name in _INCREASING:
         return _INCREASING[name][0](a[0]), _INCREASING[name][0](a[1])
     if name == "abs":
@@ -101,6 +103,8 @@ def backward(node: Node, value: Interval, operands: list[Interval]) -> list[Inte
         return [_product(value, b), _factor(a, value)]
     if name == "power" and b[0] == b[1] and b[0]:
         return [_base(value, b[0], a)]
+    if name == "signpow" and b[0] == b[1] > 0:
+        return [_odd_power(value, 1 / b[0])]
     if name in _INCREASING:
         return [(_INCREASING[name][1](value[0]), _INCREASING[name][1](value[1]))]
     if name == "abs":

@@ -1,7 +1,10 @@
 """The operators of `.nl` expressions: their codes in a file and what they compute."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
+
+from gpso_jax.ampl.decimals import round_to, round_to_digits, truncate_to
 
 COUNTED = -1
 """The arity of an operator whose number of operands is given in the file."""
@@ -57,6 +60,11 @@ CODES: dict[int, tuple[str, int]] = {
     71: ("or", COUNTED),
     72: ("if", 3),  # `==> else`, between truth values.
     73: ("iff", 2),
+    76: ("power", 2),  # With a constant exponent.
+    77: ("square", 1),
+    78: ("power", 2),  # With a constant base.
+    79: ("logistic", 1),
+    80: ("signpow", 2),
 }
 """The name and arity of each code."""
 
@@ -81,7 +89,10 @@ _OWN: dict[str, Callable[..., Any]] = {
     "divide": lambda xp, a, b: a / xp.where(b == 0, xp.nan, b),
     "log": lambda xp, a: xp.log(xp.where(a == 0, xp.nan, a)),
     "log10": lambda xp, a: xp.log10(xp.where(a == 0, xp.nan, a)),
+    "arctanh": lambda xp, a: xp.arctanh(xp.where(xp.abs(a) == 1, xp.nan, a)),
     "power": lambda xp, a, b: xp.power(xp.where((a == 0) & (b < 0), xp.nan, a), b),
+    "signpow": lambda xp, a, b: _signed_power(xp, a, b),
+    "logistic": lambda xp, a: _logistic(xp, a),
     "less": lambda xp, a, b: xp.maximum(a - b, 0),
     "or": lambda xp, a, b: (a != 0) | (b != 0),
     "and": lambda xp, a, b: (a != 0) & (b != 0),
@@ -93,29 +104,43 @@ _OWN: dict[str, Callable[..., Any]] = {
     ">=": lambda xp, a, b: a >= b,
     ">": lambda xp, a, b: a > b,
     "!=": lambda xp, a, b: a != b,
-    "if": lambda xp, test, yes, no: xp.where(test != 0, yes, no),
-    "div": lambda xp, a, b: xp.trunc(a / b),
-    "round": lambda xp, a, places: _to_places(xp.round, a, places),
-    "trunc": lambda xp, a, places: _to_places(xp.trunc, a, places),
-    "precision": lambda xp, a, digits: _to_places(xp.round, a, digits - _whole_digits(xp, a)),
+    "if": lambda xp, test, yes, no: xp.where(xp.isnan(test), test, xp.where(test != 0, yes, no)),
+    "div": lambda xp, a, b: xp.trunc(apply(xp, "divide", a, b)),
+    "round": round_to,
+    "trunc": truncate_to,
+    "precision": round_to_digits,
 }
 
 LOGICAL = frozenset({"or", "and", "iff", "not", "<", "<=", "==", ">=", ">", "!="})
 JUMPING = LOGICAL | {"floor", "ceil", "fmod", "div", "round", "trunc", "precision"}
 """Operators that can turn a rounding error in an operand into a jump."""
 
+_FORGETFUL = LOGICAL | {"power", "signpow", "round", "trunc", "precision"}
+"""Operators whose formulas can make a number of NaN, as in NaN < 1 and NaN⁰."""
+
 ARITY = {name: 2 if arity == COUNTED else arity for name, arity in CODES.values()}
 """Operands per node. The reader turns a list for `minimum`, `and` and the like into pairs."""
 
 
 def apply(xp: Any, name: str, *operands: Any) -> Any:
-    """Apply an operator with `numpy` or `jax.numpy`. Logical ones give booleans."""
-    return _OWN[name](xp, *operands) if name in _OWN else getattr(xp, name)(*operands)
+    """Apply an operator with `numpy` or `jax.numpy`. Truth values are 0 and 1.
+
+    The result is NaN if an operand is, unless that is the branch that an `if` does not take.
+    """
+    value = _OWN[name](xp, *operands) if name in _OWN else getattr(xp, name)(*operands)
+    if name in _FORGETFUL:
+        undefined = reduce(xp.logical_or, map(xp.isnan, operands))
+        return xp.where(undefined, xp.nan, value.astype(operands[0].dtype))
+    return value
 
 
-def _to_places(rounding: Callable[[Any], Any], value: Any, places: Any) -> Any:
-    return rounding(value * 10.0**places) / 10.0**places
+def _signed_power(xp: Any, base: Any, exponent: Any) -> Any:
+    # A sign that is never zero keeps the slope at zero, where the exponent is 1 or less.
+    sign = xp.where(base < 0, -1, 1).astype(base.dtype)
+    value = sign * apply(xp, "power", sign * base, exponent)
+    return xp.where((base == 0) & (exponent == 0), 0, value)
 
 
-def _whole_digits(xp: Any, value: Any) -> Any:
-    return xp.floor(xp.log10(xp.where(value == 0, 1, xp.abs(value)))) + 1
+def _logistic(xp: Any, value: Any) -> Any:
+    small = xp.exp(xp.where(value < 0, value, -value))  # Neither it nor its slope can overflow.
+    return xp.where(value < 0, small, 1) / (1 + small)

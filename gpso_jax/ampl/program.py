@@ -119,9 +119,9 @@ class _Lowering:
             return self._polynomial(*operands)
         if node.operator == "power" and self.nodes[node.operands[1]].is_number:
             exponent = operands[1].offset
-            if abs(exponent) <= _MAX_MULTIPLIED_POWER and (2 * exponent).is_integer():
+            if 0 < abs(exponent) <= _MAX_MULTIPLIED_POWER and (2 * exponent).is_integer():
                 power = self._power(operands[0], abs(exponent))
-                return power if exponent >= 0 else self._emit("divide", self.one, power)
+                return power if exponent > 0 else self._emit("divide", self.one, power)
         return self._emit(node.operator, *operands)
 
     def _sum(self, terms: list[_Slot]) -> _Slot:
@@ -132,8 +132,8 @@ class _Lowering:
 
     def _power(self, base: _Slot, exponent: float) -> _Slot:
         """A whole or half power by multiplication, which is many times faster than `pow`."""
-        if exponent in (0, 1):
-            return base if exponent else self.one
+        if exponent == 1:
+            return base
         if exponent == 0.5:
             return self._emit("sqrt", base)
         part = exponent // 2 if exponent.is_integer() else 0.5

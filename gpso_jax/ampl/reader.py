@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 
 from gpso_jax.ampl.expressions import Expressions
-from gpso_jax.ampl.header import Header, read_header
-from gpso_jax.ampl.model import TOLERANCE, Model
+from gpso_jax.ampl.header import MISFIT, Header, read_header
+from gpso_jax.ampl.model import TOLERANCE, Model, reachable
+from gpso_jax.ampl.names import read_names
 from gpso_jax.ampl.source import Source, Text, read_bytes
 
 _INFINITE = 1e20
 """Bounds from here on stand for infinity, as they do for most solvers."""
 
-_SOS_SUFFIXES = ("sos", "sosno", "sosref", "ref")
+_NOISE = 1e-9
+"""The relative error that a chain of sums and products may leave in a bound."""
+
 _REFUSED = {"F": "imported functions", "L": "logical constraints"}
 
 
@@ -27,8 +30,8 @@ def read_model(file: str | os.PathLike[str]) -> Model:
     path = Path(file)
     header, source = read_header(Text(path, read_bytes(path)))
     notes: list[str] = []
-    variable_names = _names(path, ".col", "x", header.variables, 0, notes)
-    row_names = _names(path, ".row", "c", header.rows, header.objectives, notes)
+    variable_names = read_names(path.with_suffix(".col"), "x", header.variables, 0, notes)
+    row_names = read_names(path.with_suffix(".row"), "c", header.rows, header.objectives, notes)
     segments = _Segments(source, header, variable_names, row_names)
     segments.read()
     if header.objectives > 1:
@@ -45,7 +48,7 @@ def read_model(file: str | os.PathLike[str]) -> Model:
         row_high=segments.row_bounds[:, 1],
         low=segments.bounds[:, 0],
         high=segments.bounds[:, 1],
-        integer=header.integer,
+        integer=segments.integer(),
         start=segments.start,
         variable_names=variable_names,
         row_names=row_names,
@@ -66,6 +69,8 @@ class _Segments:
         self.terms = {"J": 0, "G": 0}
         self.maximize = False
         self.start = np.full(header.variables, np.nan)
+        self.fractional: dict[int, int] = {}
+        """The variables whose bounds hold no whole number, with the place of those bounds."""
         self.bounds = self.row_bounds = np.zeros((0, 2))
 
     def read(self) -> None:
@@ -105,6 +110,28 @@ class _Segments:
         node = self.parts.get(f"{nonlinear}{index}")
         terms = self.parts.get(f"{linear}{index}", [])
         return self.expressions.add_sum(terms if node is None else [(node, 1.0), *terms])
+
+    def integer(self) -> np.ndarray:
+        """Whether each variable is an integer."""
+        header, layout = self.header, self.header.jump_layout
+        if layout is None or not layout.matches(
+            self._variables("C", "J", header.nonlinear_rows), self._variables("O", "G", 1)
+        ):
+            layout = header.layout
+        if not layout.fits():
+            self.source.fail(MISFIT)
+        integer = layout.integer()
+        for index, mark in self.fractional.items():
+            if integer[index]:
+                self.source.mark, name = mark, self.variable_names[index]
+                self.source.fail(f"no whole number lies within the bounds of {name}")
+        return integer
+
+    def _variables(self, nonlinear: str, linear: str, count: int) -> set[int]:
+        """The variables that the first `count` constraints or objectives list or use."""
+        roots = [self.body(nonlinear, linear, index) for index in range(count)]
+        found = reachable(self.expressions.nodes, roots)
+        return {index for index in found if index < self.header.variables}
 
     def _open(self, label: str) -> str:
         if label in self.parts:
@@ -151,7 +178,9 @@ class _Segments:
         terms.append((self.expressions.read(), 1.0))
         self.expressions.defined[index] = self.expressions.add_sum(terms)
 
-    def _pairs(self, count: int, stop: int, what: str) -> list[tuple[int, float]]:
+    def _pairs(
+        self, count: int, stop: int, what: str, finite: bool = True
+    ) -> list[tuple[int, float]]:
         source = self.source
         pairs: dict[int, float] = {}
         for _ in range(count):
@@ -159,7 +188,7 @@ class _Segments:
             index = source.index("an index", stop)
             if index in pairs:
                 source.fail(f"index {index} appears twice in {source.inside}")
-            pairs[index] = source.finite(what)
+            pairs[index] = source.finite(what) if finite else source.number(what)
             source.end()
         return list(pairs.items())
 
@@ -168,8 +197,9 @@ class _Segments:
         size = self.header.variables if key == "x" else self.header.rows
         count = self.source.index("the number of starting values", size + 1)
         self.source.end()
-        for index, value in self._pairs(count, size, "a starting value"):
-            if key == "x":  # Those of "d" are multipliers, which the search has no use for.
+        for index, value in self._pairs(count, size, "a starting value", finite=False):
+            # Those of "d" are multipliers, which the search has no use for.
+            if key == "x" and math.isfinite(value):
                 self.start[index] = value
 
     def _bounds(self, key: str) -> None:
@@ -184,8 +214,8 @@ class _Segments:
             low, high = self._range(name)
             if index in binary:
                 low, high = max(low, 0.0), min(high, 1.0)
-            if self.header.integer[index] and np.ceil(low - TOLERANCE) > high + TOLERANCE:
-                self.source.fail(f"no whole number lies within the bounds of {name}")
+            if np.ceil(low - TOLERANCE) > high + TOLERANCE:
+                self.fractional[index] = self.source.mark
             ranges.append((low, high))
         self.bounds = np.array(ranges)
 
@@ -199,8 +229,10 @@ class _Segments:
         low = source.number("a bound") if kind in "024" else -math.inf
         high = source.number("a bound") if kind in "01" else low if kind == "4" else math.inf
         source.end()
+        if _cross_by_rounding(low, high):
+            low = high = min(low, high, key=lambda bound: len(repr(bound)))  # 0.3 was meant.
         if not (low <= high and low < math.inf and high > -math.inf):
-            source.fail(f"no value lies within the bounds of {name}, {low:g} and {high:g}")
+            source.fail(f"no value lies within the bounds of {name}, {low:.15g} and {high:.15g}")
         if low == high:
             return low, high
         return -math.inf if low <= -_INFINITE else low, math.inf if high >= _INFINITE else high
@@ -216,37 +248,32 @@ class _Segments:
             source.end()
 
     def _suffix(self, key: str) -> None:
-        """Suffixes are hints, such as priorities and scales, except those that declare sets."""
+        """Suffixes are hints, such as priorities and scales, except `sosno`, which declares sets.
+
+        `ref` only orders their members. AMPL's own `sos` and `sosref` describe sets that the file
+        also enforces with binaries.
+        """
         source, header = self.source, self.header
         kind = source.index("the kind of suffix", 8)
         size = (header.variables, header.rows, header.objectives, 1)[kind % 4]
         count = source.index("the number of values", size + 1)
         name = source.name()
         source.end()
-        if name in _SOS_SUFFIXES:
-            source.fail(f"SOS constraints (special ordered sets, suffix {name}) are not supported")
+        heading = source.mark
         for _ in range(count):
             source.begin()
             source.index("an index", size)
-            source.number("a suffix value", "n" if kind >= 4 else "l")
+            value = source.number("a suffix value", "n" if kind >= 4 else "l")
             source.end()
+            if value and name == "sosno" and kind % 4 == 0:
+                source.mark = heading
+                source.fail(
+                    "SOS constraints (special ordered sets, suffix sosno) are not supported; "
+                    "in Pyomo's Piecewise, choose a pw_repn with binaries, such as 'INC'"
+                )
 
 
-def _names(
-    model: Path, suffix: str, letter: str, count: int, extra: int, notes: list[str]
-) -> tuple[str, ...]:
-    """Names from a file beside the model, which may list `extra` more; else x0, x1 and so on."""
-    path = model.with_suffix(suffix)
-    if path.is_file():
-        lines = read_bytes(path).strip().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        found = lines.count(b"\n") + bool(lines)
-        if count <= found <= count + extra:
-            names = lines.decode(errors="replace").split("\n")[:count]
-            return tuple(printable(name.strip()) for name in names)
-        notes.append(f"{path.name} is not used: it has {found} names where {count} are needed.")
-    return tuple(f"{letter}{index}" for index in range(count))
-
-
-def printable(text: str) -> str:
-    """Text with its control characters escaped, so that a terminal only shows them."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+def _cross_by_rounding(low: float, high: float) -> bool:
+    """Whether `low` exceeds `high` only as 0.1 + 0.2 exceeds 0.3."""
+    noise = min(_NOISE * max(1, abs(high)), TOLERANCE)
+    return math.isfinite(high) and 0 < low - high <= max(noise, 4 * math.ulp(high))

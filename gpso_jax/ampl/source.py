@@ -29,6 +29,8 @@ def read_bytes(path: Path) -> bytes:
         return data.decode("utf-32", "replace").encode()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", "replace").encode()
+    if data[:2].count(0) == 1:  # UTF-16 without a mark: half of an ASCII letter is zero.
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace").encode()
     return data.removeprefix(codecs.BOM_UTF8)
 
 
@@ -90,7 +92,7 @@ class Source:
         raise NotImplementedError
 
     def name(self) -> str:
-        """The next string."""
+        """The string that ends the record."""
         raise NotImplementedError
 
 
@@ -146,7 +148,8 @@ class Text(Source):
         self.fail(f"{what} must be a number, not {_shown(word)}")
 
     def name(self) -> str:
-        return self._word("a name").decode(errors="replace")
+        words, self.words = [self._word("a name"), *reversed(self.words)], []
+        return b" ".join(words).decode(errors="replace")
 
     def _word(self, what: str) -> bytes:
         if not self.words:

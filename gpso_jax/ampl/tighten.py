@@ -17,10 +17,6 @@ _DIGITS = 6
 _LEAST_WIDTH = 1e-3
 """Relative to its values. A narrower range would leave no room for finite differences."""
 
-_STRICT = {"sum", "multiply", "divide", "power", "exp", "log", "log10", "sqrt", "abs"}
-_STRICT |= {"minimum", "maximum", "sin", "cos"}
-"""Operators that are undefined wherever an operand is."""
-
 
 class _Contradiction(Exception):
     """Some interval is empty."""
@@ -91,10 +87,8 @@ class _Propagation:
         needed = set(self.roots)
         for index in reversed(order):
             node = self.graph.nodes[index]
-            if index in needed and node.operator in _STRICT:
-                if node.operator == "power" and not self.graph.nodes[node.operands[1]].is_number:
-                    continue  # Both NaN⁰ and 1 to the power NaN are 1.
-                needed.update(node.operands)
+            if index in needed:
+                needed.update(node.operands[:1] if node.operator == "if" else node.operands)
         return needed
 
     def _narrow(self, index: int, interval: Interval) -> None:

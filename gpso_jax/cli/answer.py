@@ -1,7 +1,5 @@
 """From a file to a checked answer: what `gpso solve` and `gpso STUB -AMPL` have in common."""
 
-import argparse
-import math
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +10,7 @@ from gpso_jax.ampl.build import to_problem
 from gpso_jax.ampl.model import TOLERANCE, Model, Verdict
 from gpso_jax.ampl.reader import read_model
 from gpso_jax.ampl.source import ModelError
+from gpso_jax.cli.options import Settings
 from gpso_jax.cli.process import BadInput
 from gpso_jax.cli.search import search
 from gpso_jax.drivers.result import Interrupted, Status
@@ -26,15 +25,6 @@ _ENDINGS = {
     Status.MAX_EVALUATIONS: "The limit on evaluations ended the search.",
     Status.INTERRUPTED: "The search was interrupted.",
 }
-
-
-class Settings(NamedTuple):
-    """The options of a search."""
-
-    seed: int = 0
-    time_limit: float | None = None
-    max_evaluations: int | None = None
-    progress: bool = False
 
 
 class Answer(NamedTuple):
@@ -97,36 +87,3 @@ def find_answer(path: Path, settings: Settings, began: float) -> Answer:
         status = Status.PATIENCE if verdict.feasible else Status.NO_FEASIBLE_POINT
     late = deadline is not None and time.monotonic() >= deadline
     return Answer(model, x, verdict, status, int(result.nfev), problem.assumptions, late)
-
-
-def seed(text: str) -> int:
-    """Parse a seed."""
-    return _whole(text, 0, 2**32 - 1)
-
-
-def count(text: str) -> int:
-    """Parse a number of evaluations."""
-    return _whole(text, 1, 10**15)
-
-
-def seconds(text: str) -> float:
-    """Parse a time limit."""
-    if not _number(text) > 0:
-        raise argparse.ArgumentTypeError(f"must be a number of seconds above 0, not {text!r}")
-    return _number(text)
-
-
-def _whole(text: str, least: int, most: int) -> int:
-    value = _number(text)
-    if not (least <= value <= most and value.is_integer()):
-        raise argparse.ArgumentTypeError(
-            f"must be a whole number from {least} to {most}, not {text!r}"
-        )
-    return int(value)
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan

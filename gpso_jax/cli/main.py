@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from gpso_jax.cli import process
+from gpso_jax.cli import options, process
 from gpso_jax.version import __version__
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
@@ -21,10 +21,14 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and give its exit code. Without `argv`, the process is the command's own."""
     began = process.start_time(own=argv is None)
-    arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words == ["-="]:
+        print(options.list_options())
+        return 0
+    arguments = _parse(words)
     arguments.began = began
-    process.configure(own=argv is None)
     try:
+        process.configure(own=argv is None)
         code = importlib.import_module(f"gpso_jax.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # As in `gpso solve model.nl | head`. Python flushes again at exit.
@@ -41,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(words: list[str]) -> argparse.Namespace:
-    if "-AMPL" in words or words == ["-="]:
+    if "-AMPL" in words:
         return argparse.Namespace(command="ampl", words=words)
     parser = argparse.ArgumentParser(
         prog="gpso",

@@ -6,9 +6,12 @@ import math
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from gpso_jax.cli.answer import Answer, Settings, count, find_answer, seconds, seed
+from gpso_jax.cli.options import Settings, count, seconds, seed
+
+if TYPE_CHECKING:
+    from gpso_jax.cli.answer import Answer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Carry out the command and give its exit code."""
+    from gpso_jax.cli.answer import find_answer  # Not at the top: `--help` needs no JAX.
+
     progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     settings = Settings(arguments.seed, arguments.time_limit, arguments.max_evaluations, progress)
     answer = find_answer(arguments.model, settings, arguments.began)
@@ -43,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if answer.verdict.feasible else 1
 
 
-def as_json(answer: Answer, elapsed: float) -> str:
+def as_json(answer: "Answer", elapsed: float) -> str:
     """The answer as strict JSON, with null for numbers that are not finite."""
     fields = {
         "x": [_finite(value) for value in answer.x.tolist()],
@@ -61,7 +66,7 @@ def as_json(answer: Answer, elapsed: float) -> str:
     return json.dumps(fields, allow_nan=False)
 
 
-def as_text(answer: Answer, elapsed: float) -> str:
+def as_text(answer: "Answer", elapsed: float) -> str:
     """The answer for a person, with the outcome last, where a long list cannot push it away."""
     model, verdict = answer.model, answer.verdict
     sense = "maximize" if model.maximize else "minimize"

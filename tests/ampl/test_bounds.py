@@ -33,6 +33,9 @@ def tightened(path):
         ([FREE], [("n0", {0: 4}, 1, 1)], (0.25, 0.25)),
         ([FREE, FREE], [("n0", {0: 1, 1: -1}, 0, 0), ("o15 v1", {}, -INF, 5)], (-5, 5)),
         ([(-5, 5)], [("o35 o29 v0 n0 o43 v0 n0", {}, -INF, 9)], (-5, 5)),
+        ([(-5, 5)], [("o35 o23 o43 v0 n0 n1 v0", {}, -INF, 9)], (0, 5)),
+        ([FREE], [("o80 v0 n2", {}, -4, 9)], (-2, 3)),
+        ([FREE, FREE], [("o79 v1", {0: -2}, 0, 0)], (0, 0.5)),
         ([(-5, 5)], [("o43 v0", {}, -INF, INF)], (-5, 5)),
         ([(0, 9)], [("n0", {0: 1}, 5, INF), ("n0", {0: 1}, -INF, 4)], (0, 9)),
         ([(0, 1e19), (0, 5)], [("n0", {0: 1, 1: 1}, 7, INF)], (2, 1e19)),
@@ -52,8 +55,9 @@ def test_a_pinned_variable_keeps_room_to_move(write):
     assert 0.33 < low < 1 / 3 - 1e-4 and 1 / 3 + 1e-4 < high < 0.34
 
 
-FORMS = [f"o{code} . ." for code in (0, 0, 1, 2, 2, 3, 5, 6, 48)]
-FORMS += [f"o{code} ." for code in (13, 14, 15, 16, 39, 41, 42, 43, 44, 45, 49, 51, 52, 53)]
+FORMS = [f"o{code} . ." for code in (0, 0, 1, 2, 2, 3, 5, 6, 22, 48, 55, 80)]
+FORMS += [f"o{code} ." for code in (13, 14, 15, 16, 39, 41, 42, 43, 44, 45, 49, 51, 52, 53, 79)]
+FORMS += ["o80 . n2", "o80 . n0.5", "o20 . .", "o57 . n1", "o37 .", "o47 ."]
 FORMS += [f"o5 . n{power}" for power in (2, 3, 4, -1, -2, 0, 1.5, -0.7)]
 FORMS += ["o11 2 . .", "o12 2 . .", "o35 o22 . . . .", "o54 3 . . ."]
 
@@ -98,6 +102,13 @@ def test_defined_variables_are_computed_and_their_bounds_kept(write):
     assert points.tolist() == [[0.5, -1, 0.75], [-0.5, -5, 12.25]]
     value, ineq, _ = problem.fun(points, *problem.args)
     assert (value.tolist(), ineq.tolist()) == ([0.75, 12.25], [[-3], [1]])
+
+
+def test_a_computed_variable_that_nothing_uses_must_still_be_defined(write):
+    rows = [("o43 o2 v0 v1", {2: -1}, 0, 0)]
+    problem = gpso.read_nl(write(nl([(-1, 1), (-1, 1), FREE], rows=rows, gradient={0: 1})))
+    points = problem.space.decode(np.array([[-1.0, -1], [-1, 1]]))
+    np.testing.assert_array_equal(problem.fun(points, *problem.args).value, [-1, np.nan])
 
 
 def test_equalities_that_define_each_other_stay_consistent(write):

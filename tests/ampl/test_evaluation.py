@@ -51,6 +51,12 @@ SMOOTH = {
     "o52 v1": lambda x, y: math.acosh(y),
     "o53 v0": lambda x, y: math.acos(x),
     "o54 4 v0 v1 l70000 o44 n1": lambda x, y: x + y + 70000 + math.e,
+    "o76 v1 n1.5": lambda x, y: y**1.5,
+    "o77 v0": lambda x, y: x**2,
+    "o78 n3 v0": lambda x, y: 3**x,
+    "o79 v0": lambda x, y: 1 / (1 + math.exp(-x)),
+    "o80 v0 n1.852": lambda x, y: math.copysign(abs(x) ** 1.852, x),
+    "o80 v0 v1": lambda x, y: math.copysign(abs(x) ** y, x),
     "o64 3 n-1 n-0.5 n2 n0.25 n4 v0": lambda x, y: (
         -1.5 - x if x < -0.5 else max(2 * x, 4 * x - 0.5)
     ),
@@ -121,6 +127,16 @@ def test_an_undefined_row_leaves_the_others_alone(write):
     value, gradient = jax.value_and_grad(lambda x: problem.evaluate(x).value)(point)
     assert (value, gradient.tolist()) == (-2, [2, -1])
     assert jax.jacfwd(lambda x: problem.evaluate(x).ineq)(point)[2, 1] == 0
+
+
+def test_new_operators_at_zero_and_far_out(write):
+    rows = [(words, {}, -INF, 9) for words in ("o79 v0", "o80 v0 n1", "o80 v0 n1.852")]
+    problem = gpso.read_nl(write(nl([(-1e3, 1e3)], rows=rows)))
+    points = np.array([[0.0], [-2], [-800], [800]])
+    values, slopes = jax.jvp(lambda x: problem.fun(x, *problem.args).ineq, (points,), (points**0,))
+    assert values[1] + 9 == pytest.approx(np.array([0.119203, -2, -3.61000]), abs=1e-5)
+    assert slopes[0].tolist() == [0.25, 1, 0]
+    assert (values[2:, 0] + 9).tolist() == [0, 1] and slopes[2:, 0].tolist() == [0, 0]
 
 
 def test_second_derivatives(write):

@@ -1,5 +1,6 @@
 """Ordinary files read alike in every spelling; bad ones get a place and a cause."""
 
+import locale
 import random
 import re
 import tracemalloc
@@ -24,6 +25,9 @@ SPELLINGS = {
     "cr": TEXT.replace(b"\n", b"\r"),
     "byte-order mark": b"\xef\xbb\xbf" + TEXT,
     "utf-16": TEXT.decode().encode("utf-16"),
+    "utf-16 without a mark": TEXT.decode().encode("utf-16-le"),
+    "big-endian utf-16 without a mark": TEXT.decode().encode("utf-16-be"),
+    "a suffix with a space": TEXT.replace(b"priority", b"my hint"),
     "comments": b"# made by hand\n" + TEXT.replace(b"\n", b"\t# caf\xe9 o2 1\n# v7\n"),
     "blank lines": TEXT.replace(b"\nr\n", b"\n\n \t\nr\n") + b"\n\n  \n",
     "no last line end": TEXT.rstrip(),
@@ -78,6 +82,77 @@ def test_names_are_only_text(write):
     assert (problem.ineq_names, problem.eq_names) == (("demand", "budget"), ())
 
 
+@pytest.mark.parametrize(
+    ("system", "encoding", "name"),
+    [
+        ("utf-8", "cp1252", "x[débit €]"),
+        ("ascii", "latin-1", "x[Kühler]"),
+        ("cp1251", "cp1251", "расход"),
+        ("cp932", "cp932", "流量"),
+        ("cp1252", "utf-8", "x[débit]"),
+        ("utf-8", "utf-16", "x[débit]"),
+        ("utf-8", "utf-16-le", "x[débit]"),
+    ],
+)
+def test_names_in_other_encodings(write, monkeypatch, system, encoding, name):
+    monkeypatch.setattr(locale, "getencoding", lambda: system)
+    for suffix in ("col", "row"):
+        write(f"{name}\r\nb\r\n".encode(encoding), f"model.{suffix}")
+    model = read_model(write(TEXT))
+    assert model.variable_names == model.row_names == (name, "b")
+    assert len(model.notes) == (0 if encoding.startswith("utf") else 2)
+
+
+@pytest.mark.parametrize("order", [None, "<"])
+def test_only_sosno_declares_sets(write, order):
+    def model(**suffixes):
+        records = [r for name, v in suffixes.items() for r in [("S", 4, 1, name), ("", 0, v)]]
+        return read_model(write(nl([(1, 7)], "v0", extra=records, order=order)))
+
+    assert model(sos=17.0, sosref=3.0, ref=1.0, sosno=0.0).check([3]).feasible
+    with pytest.raises(ValueError, match="SOS constraints"):
+        model(ref=1.0, sosno=-1.0)
+
+
+@pytest.mark.parametrize("order", [None, ">"])
+def test_a_start_that_is_not_finite_is_no_start(write, order):
+    start, multipliers = dict(enumerate([np.nan, INF, -INF, 2])), [("d", 1), ("", 0, np.nan)]
+    data = nl([(0, 4)] * 4, rows=[("v0", {}, 0, 1)], start=start, extra=multipliers, order=order)
+    np.testing.assert_array_equal(read_model(write(data)).start, [np.nan, np.nan, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "meant"),
+    [
+        (0.1 + 0.2, 0.3, 0.3),
+        (0.1, 1 - 0.9, 0.1),
+        (0.1 + 0.2 - 0.3, 0, 0),
+        (1e12 + 2e-4, 1e12, 1e12),
+    ],
+)
+def test_bounds_that_cross_by_rounding_are_equal(write, low, high, meant):
+    path = write(nl([(low, high), (-1, 2e12)], rows=[("v1", {}, low, high)]))
+    model, problem = read_model(path), gpso.read_nl(path)
+    assert model.low[0] == model.high[0] == model.row_low[0] == model.row_high[0] == meant
+    assert problem.eq_names == ("c0",) and model.check([meant, meant]).feasible
+
+
+@pytest.mark.parametrize(
+    ("objective", "row", "nonlinear", "discrete", "integers"),
+    [
+        ("o2 v0 v1", "o2 v0 o2 v2 v3", "3 2 1", "0 0 0 1 0", [3]),
+        ("o2 v0 v1", "o2 v0 o2 v2 v3", "3 2 1", "0 1 0 1 1", [1, 3, 4]),
+        ("o2 v0 o2 v2 v3", "o2 v0 v1", "2 3 1", "0 0 0 0 1", [3]),
+        ("o2 v0 o2 v2 v3", "o2 v0 v1", "2 3 1", "1 0 1 1 2", [0, 1, 2, 3, 4]),
+        ("o2 v0 v2", "o2 v0 v1", "2 3 1", "0 0 0 0 1", [2]),  # In AMPL's order after all.
+    ],
+)
+def test_jump_orders_its_variables_otherwise(write, objective, row, nonlinear, discrete, integers):
+    data = nl([(0, 5)] * 5, objective, [(row, {}, 0, 1)], nonlinear=nonlinear, discrete=discrete)
+    data = data.replace(b"\t# problem test\n 5 1 1 0 0", b"\n 5 1 1 0 0 0")
+    assert np.flatnonzero(read_model(write(data)).integer).tolist() == integers
+
+
 def test_names_of_another_model_are_not_used(write):
     write(b"a\nb\nc\n", "model.col")
     problem = gpso.read_nl(write(TEXT))
@@ -117,6 +192,8 @@ def test_only_the_first_objective_counts_and_that_is_said(write):
         (b"s2", b"n2 5", "unexpected '5'"),
         (b"2 1.25", b"5 1 2", "complementarity"),
         (b"0 0.0 1.6", b"0 2.0 1.6", "no value lies within the bounds of x0"),
+        (b"0 0.0 1.6", b"0 1.600001 1.6", "bounds of x0, 1.600001 and 1.6"),
+        (b"0 0.0 1.6", b"0 1000000001 1e9", "no value lies within the bounds of x0"),
         (b"0 0.0 1.0", b"0 0.2 0.8", "no whole number lies within the bounds of x1"),
         (b"0 2.0", b"0 inf", "a coefficient is inf"),
     ],

@@ -1,6 +1,7 @@
 """The AMPL solver protocol, on its own and with Pyomo as the caller."""
 
 import os
+import subprocess
 import sys
 
 import numpy as np
@@ -49,6 +50,34 @@ def test_the_sol_file(stub, monkeypatch, suffix, x, status, code):
     assert rest == f"Options\n3\n1\n1\n0\n2\n0\n2\n2\n{x[0]!r}\n{x[1]!r}\nobjno 0 {code}\n"
 
 
+def as_jump_reads(path):
+    """The statuses that MathOptInterface gives to a `.sol` file."""
+    with open(path) as file:
+        text = file.read().lower()
+    assert "optimal" not in text
+    if "time limit, feasible solution" in text:
+        return "TIME_LIMIT", True
+    hundreds = int(text.split()[-1]) // 100
+    return {1: "LOCALLY_SOLVED", 4: "OTHER_LIMIT", 5: "OTHER_ERROR"}[hundreds], hundreds < 2
+
+
+@pytest.mark.parametrize(
+    ("option", "x", "status", "wanted"),
+    [
+        ("jump=0", [0.5, 1.0], gpso.Status.TIME_LIMIT, ("TIME_LIMIT", True)),
+        ("jump=0", [0.5, 1.0], gpso.Status.PATIENCE, ("OTHER_LIMIT", False)),
+        ("jump=1", [0.5, 1.0], gpso.Status.TIME_LIMIT, ("TIME_LIMIT", True)),
+        ("jump=true", [0.5, 1.0], gpso.Status.PATIENCE, ("LOCALLY_SOLVED", True)),
+        ("jump=1", [0.5, 1.0], gpso.Status.MAX_EVALUATIONS, ("LOCALLY_SOLVED", True)),
+        ("jump=1", [0.0, 0.0], gpso.Status.TIME_LIMIT, ("OTHER_ERROR", False)),
+    ],
+)
+def test_jump_can_tell_a_feasible_point(stub, monkeypatch, option, x, status, wanted):
+    search_gives(monkeypatch, x, status)
+    assert main([f"{stub}.nl", "-AMPL", option]) == 0
+    assert as_jump_reads(f"{stub}.sol") == wanted
+
+
 def test_arguments_override_the_environment(stub, monkeypatch):
     seen = search_gives(monkeypatch, [0.5, 1.0], gpso.Status.PATIENCE)
     monkeypatch.setenv("gpso_options", 'seed=1 max_evaluations 500 time_limit = "9"')
@@ -75,6 +104,23 @@ def test_version_and_list_of_options(capsys):
     assert "time_limit" in capsys.readouterr().out
 
 
+QUESTIONS = """
+import contextlib, sys
+from gpso_jax.cli.main import main
+for sys.argv[1:] in (["-v"], ["-="], ["--help"], ["solve", "--help"]):
+    with contextlib.suppress(SystemExit):
+        main()
+print(sorted({"jax", "numpy"} & set(sys.modules)))
+"""
+
+
+def test_questions_are_answered_without_jax():
+    out = subprocess.check_output([sys.executable, "-c", QUESTIONS], text=True)
+    assert out.startswith(f"gpso {gpso.__version__}\nseed") and "--time-limit" in out
+    assert out.endswith("\n[]\n")
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="the stand-in for the script needs a shell")
 def test_pyomo_loads_the_answer_and_can_tell_when_there_is_none(tmp_path, monkeypatch):
     pyo = pytest.importorskip("pyomo.environ")
