@@ -9,9 +9,10 @@ from gpso_jax.algorithms.gpso import GPSO
 from gpso_jax.algorithms.pso import PSO
 from gpso_jax.algorithms.shade import SHADE
 from gpso_jax.drivers.ask_tell import ask, init, step, tell
-from gpso_jax.drivers.result import Interrupted, Result, Status
+from gpso_jax.drivers.result import Interrupted, Result
 from gpso_jax.drivers.solve import maximize, minimize, solve
-from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.engine.loop import Status
+from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.variables import Binary, Choice, Integer, Real

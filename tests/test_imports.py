@@ -8,26 +8,23 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LEAVES = {"table", "version"}
-ENGINE = {"backend", "problem", "algorithms", "refine", "engine", "storage", "drivers", "study"}
-MAY_IMPORT = {
-    "table": set(),
-    "version": set(),
-    "backend": set(),
-    "problem": {"backend"},
-    "algorithms": {"problem"},
-    "refine": {"problem"},
-    "suites": {"problem"},
-    "ampl": {"problem"},
-    "engine": ENGINE,
-    "storage": ENGINE,
-    "drivers": ENGINE,
-    "study": ENGINE,
-    "testing": ENGINE,
-    "report": ENGINE | {"suites"},
-    "cli": ENGINE | {"suites", "report", "ampl", "gpso_jax"},
-    "__main__": {"cli"},
-}
+LAYERS = [
+    {"table", "version", "backend"},
+    {"problem"},
+    {"algorithms", "suites", "ampl"},
+    {"engine"},
+    {"refine", "storage"},
+    {"hybrid"},
+    {"drivers"},
+    {"study"},
+    {"report", "testing"},
+    {"public"},
+    {"gpso_jax"},
+    {"cli"},
+    {"__main__"},
+]
+"""A part may import from the layers before its own."""
+LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 
 
 def imported_parts(path):
@@ -40,14 +37,15 @@ def imported_parts(path):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, part, *_ in (f"{name}.".split(".") for name in names):
             if package == "gpso_jax":
-                yield part if part in MAY_IMPORT else "gpso_jax"
+                yield part if part in LEVEL else "gpso_jax"
 
 
 def test_imports_run_one_way():
     for path in ROOT.glob("gpso_jax/**/*.py"):
         part = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        if part not in ("__init__", "public"):
-            assert set(imported_parts(path)) <= MAY_IMPORT[part] | LEAVES | {part}, path
+        if part != "__init__":
+            others = set(imported_parts(path)) - {part}
+            assert all(LEVEL[other] < LEVEL[part] for other in others), path
 
 
 QUIET_IMPORT = """

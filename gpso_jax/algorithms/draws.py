@@ -71,6 +71,19 @@ class Draws:
         self._purpose, self._calls = purpose, 0
         self._lone_event: Draws | None = None
 
+    def stream(self, purpose: str | None = None, shape: Shape = ()) -> "Draws":
+        """The same step's numbers for another purpose, or for this one from their beginning."""
+        return type(self)(self.seed, shape, purpose or self._purpose)
+
+    def split(self, count: int) -> jax.Array:
+        """Seeds for `count` independent copies of this step's numbers, in rows."""
+        words = (self.seed[0] ^ np.uint32(0xB7E15162), self.seed[1])
+        return jnp.stack(_derive(words, lax.iota(np.uint32, count)), 1)
+
+    def reseeded(self, seed: jax.Array) -> "Draws":
+        """The numbers for the same purpose from another seed."""
+        return type(self)(seed, self.shape, self._purpose)
+
     def _salt(self) -> np.ndarray:
         self._calls += 1
         digest = hashlib.sha256(f"{self._purpose} {self._calls}".encode()).digest()

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gpso_jax.problem.pytree import pytree, where
+from gpso_jax.backend.branching import when
+from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.problem.ranking import Score
 
 
@@ -33,6 +35,10 @@ class Swarm:
     """The number of moves planned (NI)."""
     first_allowance: jax.Array
     """The value that ε shrinks from."""
+    latest: Score | None = None
+    """The scores of `position`. Only `move` gets them; a stored swarm's positions have none yet."""
+    whole: bytes = static(default=b"")
+    """`integer`, in a form that can be part of a compiled program."""
 
     @classmethod
     def at(
@@ -53,6 +59,11 @@ class Swarm:
         )
 
     @property
+    def integer(self) -> np.ndarray:
+        """Which coordinates are rounded to whole numbers. Their box is half a unit wider."""
+        return np.frombuffer(self.whole or bytes(self.position.shape[-1]), bool)
+
+    @property
     def progress(self) -> jax.Array:
         """t / NI, at most 1."""
         planned = jnp.maximum(self.iterations, 1).astype(float)
@@ -69,12 +80,10 @@ class Swarm:
 
     def select(self, score: Score) -> "Swarm":
         """Update the bests, given the scores of the current positions."""
-        swarm, excess = self, score.excess
+        swarm, excess = replace(self, latest=score), score.excess
         if excess is not None:
-            first = jax.lax.cond(
-                self.iteration == 0, lambda: _lower_quintile(excess), lambda: self.first_allowance
-            )
-            swarm = replace(self, first_allowance=first)
+            first = when(self.iteration == 0, lambda: _lower_quintile(excess), self.first_allowance)
+            swarm = replace(swarm, first_allowance=first)
         new, old = score.relaxed(swarm.allowance), self.score.relaxed(swarm.allowance)
         # A tie moves the personal best too, which lets a swarm drift across a plateau.
         personal_best, score = where(

@@ -9,21 +9,16 @@ import numpy as np
 
 from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.algorithms.swarm import Swarm
+from gpso_jax.backend.compiling import inside_jit
+from gpso_jax.drivers.budget import Setup, budget_for
 from gpso_jax.drivers.host import HostEvaluator, host_point, with_counts, without_functions
 from gpso_jax.drivers.result import Result, Status, result_of
-from gpso_jax.engine.budget import budget_for
-from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.loop import compiled_step
-from gpso_jax.engine.run import (
-    Run,
-    batch_size,
-    key_data,
-    repairs,
-    start_run,
-    step_cost,
-    with_constraints,
-)
-from gpso_jax.engine.step import conclude, finish, note, waiting
+from gpso_jax.drivers.steps import CompiledStep, host_step
+from gpso_jax.engine.population import swarm_in
+from gpso_jax.engine.run import Run, key_data
+from gpso_jax.engine.searcher import Searcher
+from gpso_jax.engine.step import told, waiting
+from gpso_jax.hybrid import Hybrid, repairs
 from gpso_jax.problem.functions import Evaluation, in_order
 from gpso_jax.problem.problem import Problem, for_solver
 from gpso_jax.problem.pytree import is_traced, pytree
@@ -34,14 +29,18 @@ class State:
     """A run between two steps. It is a pytree, so it can be the carry of a `lax.scan`."""
 
     problem: Problem
-    solver: Hybrid
+    setup: Setup
     run: Run
     evaluations: Any
 
     @property
     def swarm(self) -> Swarm:
         """The population."""
-        return self.run.swarm
+        return swarm_in(self.run.state)
+
+    @property
+    def _searcher(self) -> Searcher:
+        return self.setup.searcher(self.problem, self.run.counts)
 
     def result(self) -> Result:
         """The best point so far. Its `history` is empty."""
@@ -95,8 +94,9 @@ def init(
         raise TypeError(f"{sorted(options)} belong to the Problem, which is already built.")
     problem = for_solver(problem)
     budget = budget_for(problem, algorithm, population, iterations, None, x0)
-    run = budget.first_run(without_functions(problem), key_data(key))
-    return State(problem, budget.solver, run, jnp.zeros((), int))
+    setup = budget.setup(key_data(key))
+    run = setup.first_run(without_functions(problem), budget.counts)
+    return State(problem, setup, run, jnp.zeros((), int))
 
 
 def ask(state: State) -> Any:
@@ -105,7 +105,7 @@ def ask(state: State) -> Any:
     The recommended solver asks for its probes too, so there are more points than particles.
     """
     problem = state.problem
-    vectors = waiting(without_functions(problem), state.run)
+    vectors = waiting(without_functions(problem), state._searcher, state.run)
     if problem.host and not is_traced(vectors):
         return host_point(problem.space, np.asarray(vectors))
     return problem.space.unflatten(vectors)
@@ -116,7 +116,7 @@ def tell(state: State, values: Any) -> State:
 
     Report a failed evaluation as NaN.
     """
-    count = batch_size(state.problem, state.solver, len(state.swarm.position), state.run.counts)
+    count = state._searcher.size(state.problem)
     answer = in_order(
         jnp, values if isinstance(values, Evaluation) else Evaluation(values), (count,)
     )
@@ -130,10 +130,10 @@ def tell(state: State, values: Any) -> State:
                 "space needs init(..., constraint_counts=(…, …))."
             )
         state = _resized(state, counts)
-    if repairs(state.problem, state.solver, counts):
+    if repairs(state.setup.solver, state.problem, counts):
         raise ValueError("Repair evaluates points inside a step, so it needs step or solve.")
     problem = state.problem if state.problem.autodiff else without_functions(state.problem)
-    run = _told_step(problem, state.solver, state.run, answer)
+    run = _told_step(problem, state._searcher, state.run, answer)
     return _counted(state, run)
 
 
@@ -142,53 +142,41 @@ def step(state: State) -> State:
     problem = state.problem
     if problem.fun is _told:
         _told(None)
-    if problem.host:
-        vectors = waiting(without_functions(problem), state.run)
-        if not is_traced((vectors, state)):
-            return _host_step(state, vectors)
+    if problem.host and not (is_traced(state) or inside_jit()):
+        return _python_step(state)
     if problem.host and problem.known_counts is None:
         problem, probes = with_counts(problem)
         state = _resized(state, problem.known_counts or (0, 0))
         state = replace(state, evaluations=state.evaluations + probes)
-    return _counted(state, _step(state.problem, state.solver, state.run))
+    return _counted(state, _step(state.problem, state._searcher, state.run))
 
 
-_step = jax.jit(compiled_step)
+_step = jax.jit(CompiledStep().__call__)
 
 
-def _host_step(state: State, vectors: jax.Array) -> State:
-    """A step in plain Python, so that a simulator's exception arrives as it was raised."""
+def _python_step(state: State) -> State:
     host = HostEvaluator(state.problem)
-    answer = host(vectors)
-    if host.counts is not None and state.problem.known_counts is None:
-        state = _resized(state, host.counts)
-    problem = without_functions(state.problem)
-    run = finish(problem, state.solver, state.run, (vectors, answer), host)
+    run = host_step(state.problem, state.setup, state.run, host)
     if host.interrupted:
         raise KeyboardInterrupt
-    run = replace(run, failures=run.failures + host.failures)
-    return replace(state, run=run, evaluations=state.evaluations + host.evaluations)
+    return State(
+        state.problem.changed(known_counts=host.counts),
+        state.setup,
+        replace(run, failures=run.failures + host.failures),
+        state.evaluations + host.evaluations,
+    )
 
 
 @jax.jit
-def _told_step(problem: Problem, solver: Hybrid, run: Run, answer: Evaluation) -> Run:
-    return conclude(problem, solver, note(problem, run, waiting(problem, run), answer), answer)
+def _told_step(problem: Problem, searcher: Searcher, run: Run, answer: Evaluation) -> Run:
+    return told(problem, searcher, run, waiting(problem, searcher, run), answer)
 
 
 def _counted(state: State, run: Run) -> State:
-    cost = step_cost(state.problem, state.solver, len(run.swarm.position), run.counts)
-    return replace(state, run=run, evaluations=state.evaluations + cost)
+    evaluations = state.evaluations + state._searcher.cost(state.problem)
+    return replace(state, run=run, evaluations=evaluations)
 
 
 def _resized(state: State, counts: tuple[int, int]) -> State:
-    run, problem = state.run, state.problem.changed(known_counts=counts)
-    fresh = start_run(
-        without_functions(problem),
-        state.solver,
-        run.seed,
-        run.swarm.iterations,
-        run.start,
-        population=len(run.swarm.position),
-        counts=counts,
-    )
-    return replace(state, problem=problem, run=with_constraints(run, fresh))
+    run = state.setup.resized(without_functions(state.problem), state.run, counts)
+    return replace(state, problem=state.problem.changed(known_counts=counts), run=run)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +14,13 @@ from jax.sharding import Mesh
 from gpso_jax.backend.compiling import OLDER_EMITTERS, jitted
 from gpso_jax.backend.devices import agreed, on_every_device
 from gpso_jax.backend.memory import check_program_fits
+from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.host import HostEvaluator, without_functions
 from gpso_jax.drivers.progress import progress_bar
 from gpso_jax.drivers.result import Interrupted, Result, Status, result_of
-from gpso_jax.engine import step
-from gpso_jax.engine.budget import Budget
+from gpso_jax.drivers.steps import CompiledStep, host_step
 from gpso_jax.engine.loop import Rules, advance
-from gpso_jax.engine.run import Run, with_constraints
+from gpso_jax.engine.run import Run
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.ranking import worst_value
 from gpso_jax.storage.checkpoint import Checkpoint, Saved
@@ -67,7 +68,7 @@ class Driver:
         watch: Watch,
         place: Executor | Mesh | None,
     ) -> None:
-        self.problem, self.budget, self.key = problem, budget, key
+        self.problem, self.budget, self.setup = problem, budget, budget.setup(key)
         self.rules, self.watch = rules, watch
         self.mesh = place if isinstance(place, Mesh) else None
         self.host = None
@@ -132,10 +133,11 @@ class Driver:
         except StopIteration:
             return True
 
-    def _fresh(self, counts: tuple[int, int]) -> Run:
+    def _fresh(self, counts: tuple[int, int], start: Any = None) -> Run:
         # As NumPy, or the run could hold the user's own arrays and later use them up.
         problem = jax.device_get(without_functions(self.problem))
-        return self.budget._replace(counts=counts).first_run(problem, self.key)
+        setup = self.setup if start is None else replace(self.setup, start=start)
+        return setup.first_run(problem, counts)
 
     def _first_moment(self) -> _Moment:
         checkpoint = self.watch.checkpoint
@@ -144,7 +146,9 @@ class Driver:
             run, saved = self._fresh(self.budget.counts), Saved(self.problem.known_counts, 0, 0)
         else:
             saved, arrays = found
-            run = checkpoint.restore(self._fresh(saved.counts or self.budget.counts), arrays)
+            run = checkpoint.restore(
+                partial(self._fresh, saved.counts or self.budget.counts), arrays
+            )
             self._remember(0, arrays["history"])
             self._saved_steps = int(run.steps)
             if self.host is not None:
@@ -155,31 +159,27 @@ class Driver:
 
     def _traced_steps(self, count: int) -> _Moment:
         run, before, saved = self.now
-        arguments = (self.problem, self.budget.solver, run, self.rules, np.int32(count))
+        searcher, step = self.setup.searcher(self.problem, run.counts), CompiledStep(self.mesh)
+        arguments = (self.problem, searcher, run, self.rules, np.int32(count))
         if self._loop is None:
             in_place = self._bulk >= 1 and self.watch.checkpoint is None
             self._loop = jitted(
                 advance,
                 OLDER_EMITTERS if self.budget.solver.polish else None,
-                static_argnames=("room", "mesh"),
+                static_argnames=("room", "step"),
                 donate_argnames=("run",) if in_place else (),
             )
-            check_program_fits(self._loop.lower(*arguments, _ROOM, self.mesh).compile())
-        run, values = self._loop(*arguments, _ROOM, self.mesh)
+            check_program_fits(self._loop.lower(*arguments, _ROOM, step).compile())
+        run, values = self._loop(*arguments, _ROOM, step)
         seen = _seen(run)
         made = int(seen.steps - before.steps)
         self._remember(int(before.steps), np.asarray(values)[:made])
         return _Moment(run, seen, Saved(run.counts, saved.evaluations + made * self.budget.cost, 0))
 
     def _host_step(self, host: HostEvaluator) -> _Moment:
-        problem, run = without_functions(self.problem), self.now.run
-        vectors = step.waiting(problem, run)
-        answer = host(vectors)
-        if host.counts not in (None, run.counts):
-            run = with_constraints(run, self._fresh(host.counts or run.counts))
-        run = step.finish(problem, self.budget.solver, run, (vectors, answer), host)
+        run = host_step(self.problem, self.setup, self.now.run, host)
         moment = _Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures))
-        best, worst = moment.seen.best, worst_value(problem)
+        best, worst = moment.seen.best, worst_value(self.problem)
         self._remember(int(self.now.seen.steps), [best.value if best.score.feasible else worst])
         if host.interrupted:  # The broken step gives its best point, but is not kept.
             raise Interrupted(self._result(moment, Status.INTERRUPTED)) from None
@@ -214,5 +214,5 @@ class Driver:
 
 
 def _seen(run: Run) -> Run:
-    hidden: Any = dict.fromkeys(("swarm", "memory", "polish", "record", "start", "seed"))
+    hidden: Any = dict.fromkeys(("state", "x0", "seed"))
     return jax.tree.map(np.array, replace(run, **hidden))

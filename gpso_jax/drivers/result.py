@@ -1,6 +1,5 @@
 """What a run returns."""
 
-from enum import IntEnum
 from typing import Any
 
 import jax
@@ -8,25 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.drivers.host import host_point
+from gpso_jax.engine.loop import Status
 from gpso_jax.engine.run import Best
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree
-
-
-class Status(IntEnum):
-    """Why a run ended. The last two take the place of the others when they apply."""
-
-    RUNNING = 0
-    ITERATIONS = 1
-    MAX_EVALUATIONS = 2
-    TARGET = 3
-    PATIENCE = 4
-    TIME_LIMIT = 5
-    CALLBACK = 6
-    INTERRUPTED = 7
-    NO_FEASIBLE_POINT = 8
-    NO_FINITE_VALUE = 9
-
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",

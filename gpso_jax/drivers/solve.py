@@ -16,16 +16,17 @@ from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.backend.devices import mesh_of
 from gpso_jax.backend.memory import check_fits
+from gpso_jax.drivers.budget import Budget, budget_for
 from gpso_jax.drivers.driver import Driver, Watch
 from gpso_jax.drivers.host import with_counts
 from gpso_jax.drivers.result import Result, Status, result_of
-from gpso_jax.engine.budget import Budget, budget_for
-from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.loop import Rules, run_to_end
 from gpso_jax.engine.run import key_data
+from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.problem import Problem, count_of, for_solver
 from gpso_jax.problem.pytree import is_numeric, is_traced
-from gpso_jax.storage.checkpoint import Checkpoint
+from gpso_jax.storage.checkpoint import Checkpoint, Sizes
 
 
 def solve(
@@ -107,12 +108,15 @@ def solve(
     rules = Rules(np.int32(budget.iterations), target, patience)
     if traced:
         return _solve_traced(problem, budget, words, rules, mesh, probes)
+    sizes = Sizes(budget.population, budget.counts)
     watch = Watch(
         deadline=math.inf if time_limit is None else began + time_limit,
         callback=callback,
         callback_every=count_of("callback_every", callback_every),
         progress=progress,
-        checkpoint=None if checkpoint is None else Checkpoint(checkpoint, problem, budget, words),
+        checkpoint=None
+        if checkpoint is None
+        else Checkpoint(checkpoint, problem, budget.solver, sizes, words),
     )
     return Driver(problem, budget, words, rules, watch, executor or mesh).solve()
 
@@ -183,8 +187,9 @@ def _solve_traced(
 ) -> Result:
     history_bytes = budget.iterations * problem.dtype.itemsize
     check_fits(history_bytes, f"The history of {budget.iterations:,} iterations", "Lower them.")
-    run = budget.first_run(problem, key)
-    run, history = run_to_end(problem, budget.solver, run, rules, budget.iterations, mesh)
+    setup = budget.setup(key)
+    searcher, run = setup.searcher(problem, budget.counts), setup.first_run(problem, budget.counts)
+    run, history = run_to_end(problem, searcher, run, rules, budget.iterations, CompiledStep(mesh))
     status = rules.status(problem, run)
     if budget.limited_by_evaluations:
         status = jnp.where(status == int(Status.ITERATIONS), int(Status.MAX_EVALUATIONS), status)

@@ -1,1 +1,1 @@
-"""The step, and the drivers around it."""
+"""The searcher interface, its combinators, the step and the loop. All of it is pure."""

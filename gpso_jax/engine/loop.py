@@ -1,22 +1,35 @@
 """The compiled loop of `solve`, which repeats the step until a rule stops it."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 
-from gpso_jax.backend.devices import dealt_out
-from gpso_jax.drivers.host import evaluate_by_callback
-from gpso_jax.drivers.result import Status
-from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.run import Run
-from gpso_jax.engine.step import step
-from gpso_jax.problem.functions import Evaluation
-from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.engine.searcher import Searcher
+from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced
+
+Step = Callable[[Problem, Searcher, Run], Run]
+"""The step, with a driver's way of evaluating."""
+
+
+class Status(IntEnum):
+    """Why a run ended. The last two take the place of the others when they apply."""
+
+    RUNNING = 0
+    ITERATIONS = 1
+    MAX_EVALUATIONS = 2
+    TARGET = 3
+    PATIENCE = 4
+    TIME_LIMIT = 5
+    CALLBACK = 6
+    INTERRUPTED = 7
+    NO_FEASIBLE_POINT = 8
+    NO_FINITE_VALUE = 9
 
 
 class Rules(NamedTuple):
@@ -40,30 +53,14 @@ class Rules(NamedTuple):
         return status
 
 
-def compiled_step(problem: Problem, solver: Hybrid, run: Run, mesh: Mesh | None = None) -> Run:
-    """The step, for use inside a compiled program. Host functions are reached by callback."""
-    failures = [run.failures]
-
-    def evaluate(vectors: jax.Array) -> Evaluation:
-        if problem.host:
-            answer, failed = evaluate_by_callback(problem, vectors)
-            failures.append(failed)
-            return answer
-        if mesh is not None:
-            return dealt_out(evaluate_traced, problem, vectors, mesh)
-        return evaluate_traced(problem, vectors)
-
-    return replace(step(problem, solver, run, evaluate), failures=sum(failures[1:], failures[0]))
-
-
 def advance(
     problem: Problem,
-    solver: Hybrid,
+    searcher: Searcher,
     run: Run,
     rules: Rules,
     steps: Any,
     room: int,
-    mesh: Mesh | None,
+    step: Step,
 ) -> tuple[Run, jax.Array]:
     """Make up to `steps` steps, at most `room`; also gives the best value after each."""
 
@@ -73,7 +70,7 @@ def advance(
 
     def once(carry: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
         run, done, history = carry
-        run = compiled_step(problem, solver, run, mesh)
+        run = step(problem, searcher, run)
         value = run.best.feasible_value(problem)
         return run, done + 1, jax.lax.dynamic_update_index_in_dim(history, value, done, 0)
 
@@ -81,15 +78,15 @@ def advance(
     return run, history
 
 
-@partial(jax.jit, static_argnames=("iterations", "mesh"))
+@partial(jax.jit, static_argnames=("iterations", "step"))
 def run_to_end(
-    problem: Problem, solver: Hybrid, run: Run, rules: Rules, iterations: int, mesh: Mesh | None
+    problem: Problem, searcher: Searcher, run: Run, rules: Rules, iterations: int, step: Step
 ) -> tuple[Run, jax.Array]:
     """The whole run as one program. After an early stop, the history repeats the last value."""
     if rules.target is None and rules.patience is None:
 
         def once(run: Run, _: None) -> tuple[Run, jax.Array]:
-            run = compiled_step(problem, solver, run, mesh)
+            run = step(problem, searcher, run)
             return run, run.best.feasible_value(problem)
 
         run, history = jax.lax.scan(once, run, length=iterations + 1)
@@ -97,7 +94,7 @@ def run_to_end(
     # Under `vmap` a while loop copies all that it carries, so keep its history short.
     room = 32
     run, blocks = jax.lax.scan(
-        lambda run, _: advance(problem, solver, run, rules, room, room, mesh),
+        lambda run, _: advance(problem, searcher, run, rules, room, room, step),
         run,
         length=iterations // room + 1,
     )

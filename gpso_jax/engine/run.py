@@ -1,24 +1,19 @@
 """The state of one run, and its start."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.algorithms.base import clipped
 from gpso_jax.algorithms.draws import Draws, JaxDraws, seed_of
-from gpso_jax.algorithms.swarm import Swarm
-from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.engine.searcher import Brief, Candidate, Searcher
+from gpso_jax.problem.bounds import LOG
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree, static, take, where
 from gpso_jax.problem.ranking import Score, score, violation, worst_value
-from gpso_jax.refine import polish, repair
-from gpso_jax.refine.polish import Polish
-
-EPOCH = 200
-"""The iterations that schedules span when the population restarts, in place of the whole run."""
 
 
 @pytree
@@ -30,13 +25,9 @@ class Best:
     violation: jax.Array
     score: Score
 
-    @classmethod
-    def of_leader(cls, problem: Problem, swarm: Swarm) -> "Best":
-        """The leader of a swarm that has no constraints."""
-        # Reading `swarm.leader` would make the loop store it at every step.
-        leader, score = take((swarm.personal_best, swarm.score), swarm.score.argbest())
-        value = -score.cost if problem.maximize else score.cost
-        return cls(problem.space.decode(leader[None])[0], value, jnp.zeros_like(value), score)
+    def candidate(self, problem: Problem) -> Candidate:
+        """The point as searchers know it."""
+        return Candidate(problem.space.encode(self.vector), self.score)
 
     def updated(self, problem: Problem, vectors: jax.Array, answer: Evaluation) -> "Best":
         """The better of this and the best of a batch."""
@@ -49,19 +40,22 @@ class Best:
         return jnp.where(self.score.feasible, self.value, worst_value(problem))
 
 
+class Given(NamedTuple):
+    """The user's starting points, in both forms."""
+
+    position: jax.Array
+    vector: jax.Array
+
+
 @pytree
 class Run:
-    """Everything that changes during a run. The swarm's positions wait to be evaluated."""
+    """Everything that changes during a run."""
 
-    swarm: Swarm
-    memory: Any
-    """The algorithm's own."""
+    state: Any
+    """The searcher's own."""
     best: Best
-    polish: Polish | None
-    record: tuple[Score, jax.Array] | None
-    """For restarts: the population's last clear improvement, and its iteration."""
-    start: jax.Array | None
-    """The vectors of `x0`."""
+    x0: Given | None
+    """Only where decoding a position could change its last digit."""
     seed: jax.Array
     steps: jax.Array
     """Batches evaluated, the starting one included."""
@@ -76,9 +70,17 @@ class Run:
     """False if `best` is left as it is, and the caller reads the swarm's leader."""
 
     def draws(self, purpose: str) -> Draws:
-        """This step's random numbers for one purpose."""
-        source = Draws if self.fast_draws else JaxDraws
-        return source(self.seed, self.swarm.position.shape, purpose)
+        """This step's random numbers."""
+        return (Draws if self.fast_draws else JaxDraws)(self.seed, (), purpose)
+
+    def keeping_best(self, problem: Problem, vectors: jax.Array, answer: Evaluation) -> "Run":
+        """The run with the best of its points and a batch."""
+        if not self.keeps_best:
+            return self
+        best = self.best.updated(problem, vectors, answer)
+        improved = best.score.beats(self.best.score) | (self.steps == 0)
+        improved_at = jnp.where(improved, self.steps + 1, self.improved_at)
+        return replace(self, best=best, improved_at=improved_at)
 
 
 def key_data(key: Any) -> Any:
@@ -96,88 +98,29 @@ def key_data(key: Any) -> Any:
     raise TypeError(f"key must be one JAX key or an integer seed, not {key!r}.")
 
 
-def scatter(problem: Problem, draw: Draws) -> jax.Array:
-    """Uniform starting positions."""
-    low, high = (jnp.asarray(bound)[None] for bound in problem.space.start_box)
-    return clipped(low + (high - low) * draw.precise(), low, high)
-
-
-def new_swarm(
-    problem: Problem, solver: Hybrid, position: jax.Array, iterations: Any, constrained: bool
-) -> tuple[Swarm, Any]:
-    """A swarm that has not been evaluated, with its algorithm's memory."""
-    space = problem.space
-    swarm = Swarm.at(position, space.low, space.high, iterations, constrained)
-    return swarm, jax.tree.map(_strongly_typed, solver.search.init(swarm))
-
-
-def _strongly_typed(leaf: Any) -> jax.Array:
-    return jnp.asarray(leaf, jnp.result_type(leaf))
-
-
 def begin(
     problem: Problem,
-    solver: Hybrid,
+    searcher: Searcher,
     key: jax.Array,
     iterations: Any,
     start: Any,
-    population: int,
     counts: tuple[int, int],
     fast_draws: bool = True,
 ) -> Run:
-    """A run before its first evaluation."""
-    seed, constrained = seed_of(key), sum(counts) > 0
-    source = Draws if fast_draws else JaxDraws
-    position = scatter(problem, source(seed, (population, problem.space.size), "start"))
-    if start is not None:
-        position = jnp.concatenate([problem.space.encode(start), position[len(start) :]])
-    horizon = EPOCH if solver.restarts else iterations
-    swarm, memory = new_swarm(problem, solver, position, horizon, constrained)
-    worst, unknown = Score.worst((), constrained), jnp.full((), jnp.nan, float)
-    given = start is not None and problem.space.model is None
-    return Run(
-        swarm=swarm,
-        memory=memory,
-        best=Best(jnp.zeros(problem.space.vector_size, float), unknown, unknown, worst),
-        polish=polish.start(problem, counts, position[0], given) if solver.polish else None,
-        record=(worst, jnp.int32(0)) if solver.restarts else None,
-        start=start if given else None,
-        seed=seed,
+    """A run before its first evaluation. `start` holds the vectors of `x0`, or is None."""
+    space, unknown = problem.space, jnp.full((), jnp.nan, float)
+    x0 = None if start is None else space.encode(start)
+    brief = Brief(counts, iterations, space.start_box, x0, x0 is not None and space.model is None)
+    worst = Score.worst((), brief.constrained)
+    run = Run(
+        state=None,
+        best=Best(jnp.zeros(space.vector_size, float), unknown, unknown, worst),
+        x0=Given(brief.x0, start) if brief.given and LOG in space.kinds else None,
+        seed=seed_of(key),
         steps=jnp.int32(0),
         improved_at=jnp.int32(0),
         failures=jnp.int32(0),
         counts=counts,
         fast_draws=fast_draws,
     )
-
-
-start_run = jax.jit(begin, static_argnames=("population", "counts"))
-
-
-def with_constraints(run: Run, fresh: Run) -> Run:
-    """`run`, with the parts that depend on the number of constraints taken from `fresh`.
-
-    A host function shows its constraints only when a call first succeeds.
-    """
-    old = dict(jax.tree.leaves_with_path(run))
-    return jax.tree.map_with_path(
-        lambda path, new: old[path] if path in old and old[path].shape == new.shape else new, fresh
-    )
-
-
-def repairs(problem: Problem, solver: Hybrid, counts: tuple[int, int]) -> int:
-    """The repair steps to make: none without constraints or real variables."""
-    return solver.repair if sum(counts) and not problem.space.integer.all() else 0
-
-
-def batch_size(problem: Problem, solver: Hybrid, population: int, counts: tuple[int, int]) -> int:
-    """How many points a step asks for at once."""
-    return population + (1 + len(polish.probed(problem, counts)) if solver.polish else 0)
-
-
-def step_cost(problem: Problem, solver: Hybrid, population: int, counts: tuple[int, int]) -> int:
-    """How many evaluations a step makes. An exact Jacobian counts as one."""
-    steps = repairs(problem, solver, counts)
-    repairing = population * repair.evaluations(problem, steps) if steps else 0
-    differentiating = solver.polish and problem.autodiff
-    return batch_size(problem, solver, population, counts) + repairing + differentiating
+    return replace(run, state=searcher.start(problem, brief, run.draws("start")))

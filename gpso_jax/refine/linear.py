@@ -45,5 +45,5 @@ def factorize(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
 
     # Eliminating [A | I] leaves the inverse of the Cholesky factor on the right.
     both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    inverse = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, both)[:, size:]
+    inverse = lax.scan(lambda both, k: (eliminate(k, both), None), both, index)[0][:, size:]
     return lambda b: dot(dot(inverse, b), inverse)

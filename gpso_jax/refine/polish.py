@@ -10,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.algorithms.draws import Draws
+from gpso_jax.backend.branching import when
+from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import take, where
-from gpso_jax.problem.ranking import Score
+from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.problem.space import Space
 from gpso_jax.refine import slopes
 from gpso_jax.refine.descent import Descent, Verdict, review
 from gpso_jax.refine.planning import Plan
-from gpso_jax.refine.rounds import Block, Candidate, Round, Series, first_round, next_round
+from gpso_jax.refine.rounds import Block, Round, Series, first_round, next_round
 from gpso_jax.refine.slopes import Box
 from gpso_jax.refine.tree import Tree, root_node
 
@@ -29,7 +31,7 @@ _once = jax.lax.optimization_barrier
 """XLA would copy a long chain of logic into every kernel that uses it, and compile each copy."""
 
 
-class Polish(NamedTuple):
+class Polishing(NamedTuple):
     """The state of the polish."""
 
     descent: Descent
@@ -42,53 +44,71 @@ class Polish(NamedTuple):
     """How many nodes this round has searched."""
 
 
-def block_size(problem: Problem, counts: tuple[int, int]) -> int:
+@pytree
+class Polish(Searcher):
+    """Proposes a trial point, then its neighbours, which give the slopes there."""
+
+    counts: tuple[int, int] = static()
+
+    def size(self, problem: Problem) -> int:
+        return 1 + len(_probed(problem, self.counts))
+
+    def cost(self, problem: Problem) -> int:
+        return self.size(problem) + problem.autodiff
+
+    def start(self, problem: Problem, brief: Brief, draw: Draws) -> Polishing:
+        position = brief.positions(1, draw)[0]
+        series, round_, root = first_round(problem.space, position, brief.given, brief.constrained)
+        block = Block(problem.space, _block_size(problem, self.counts), round_)
+        low, high, x, _ = block.cut(root)
+        return Polishing(
+            descent=Descent.at(x, sum(self.counts)),
+            tree=Tree.root(low, high, int(problem.space.integer.sum())),
+            round=round_,
+            series=series,
+            neighbours=block.box.neighbours(x, 1, True),
+            nodes=jnp.int32(0),
+        )
+
+    def propose(self, problem: Problem, state: Polishing) -> jax.Array:
+        block = Block(problem.space, len(state.neighbours), state.round)
+        centre = block.box.whole(state.descent.plan.x)
+        columns = np.concatenate([[-1], _probed(problem, self.counts)])
+        return block.place(slopes.star(centre, state.neighbours, columns))
+
+    def learn(
+        self, problem: Problem, state: Polishing, batch: Batch, news: News, draw: Draws
+    ) -> Polishing:
+        return _advance(problem, state, batch, news.lead, draw.stream("polish"))
+
+    def leader(self, state: Polishing) -> Candidate:
+        return state.series.base
+
+
+def _block_size(problem: Problem, counts: tuple[int, int]) -> int:
     """How many coordinates a round searches. The cap keeps a step linear in the dimension."""
     return min(problem.space.size, 512 if sum(counts) and not problem.host else 128)
 
 
-def probed(problem: Problem, counts: tuple[int, int]) -> np.ndarray:
+def _probed(problem: Problem, counts: tuple[int, int]) -> np.ndarray:
     """The coordinates of a block whose slopes take an evaluation each."""
-    size, integer = block_size(problem, counts), problem.space.integer
+    size, integer = _block_size(problem, counts), problem.space.integer
     if not problem.autodiff or (size < len(integer) and integer.any()):
         return np.arange(size)
     return np.flatnonzero(integer)
 
 
-def start(problem: Problem, counts: tuple[int, int], position: jax.Array, given: bool) -> Polish:
-    """A polish that begins at `position`, keeping its integers if the user has `given` it."""
-    series, round_, root = first_round(problem.space, position, given, sum(counts) > 0)
-    block = Block(problem.space, block_size(problem, counts), round_)
-    low, high, x, _ = block.cut(root)
-    return Polish(
-        descent=Descent.at(x, sum(counts)),
-        tree=Tree.root(low, high, int(problem.space.integer.sum())),
-        round=round_,
-        series=series,
-        neighbours=block.box.neighbours(x, 1, True),
-        nodes=jnp.int32(0),
-    )
-
-
-def probes(problem: Problem, counts: tuple[int, int], polish: Polish) -> jax.Array:
-    """The positions to evaluate: the trial point, then its neighbours."""
-    block = Block(problem.space, len(polish.neighbours), polish.round)
-    centre = block.box.whole(polish.descent.plan.x)
-    columns = np.concatenate([[-1], probed(problem, counts)])
-    return block.place(slopes.star(centre, polish.neighbours, columns))
-
-
-def advance(
-    problem: Problem, polish: Polish, answer: Evaluation, score: Score, leader: Candidate, draw: Any
-) -> Polish:
+def _advance(
+    problem: Problem, polish: Polishing, batch: Batch, leader: Candidate, draw: Any
+) -> Polishing:
     """Learn from the evaluated probes, and choose the next."""
-    counts = answer.ineq.shape[1], answer.eq.shape[1]
+    answer, counts = batch.answer, batch.counts
     equality = slopes.equality_mask(counts)
     tolerance = jnp.where(equality, problem.tolerance[1], problem.tolerance[0])
     block = Block(problem.space, len(polish.neighbours), polish.round)
     box, mixed = block.box, bool(problem.space.integer.any())
 
-    found = take(Candidate(probes(problem, counts, polish), score), score.argbest())
+    found = batch.best
     base = polish.series.base
     series = polish.series._replace(
         base=where(found.score.beats(base.score), found, base),
@@ -106,8 +126,8 @@ def advance(
         polish, over = _branch(polish, box, verdict, cutoff, draw)
 
     descent, tree = polish.descent, polish.tree
-    planned = jax.lax.cond(
-        over, lambda: descent.plan, lambda: descent.planned(box, tree.bounds, equality, tolerance)
+    planned = when(
+        ~over, lambda: descent.planned(box, tree.bounds, equality, tolerance), descent.plan
     )
     pruned = _once(~over & _hopeless(polish, planned, box, cutoff))
     if mixed:
@@ -121,14 +141,14 @@ def advance(
     return polish._replace(neighbours=neighbours)
 
 
-def _model(problem: Problem, polish: Polish, block: Block, answer: Evaluation) -> slopes.Linear:
+def _model(problem: Problem, polish: Polishing, block: Block, answer: Evaluation) -> slopes.Linear:
     """The local model at the trial point."""
     box, x = block.box, polish.descent.plan.x
     if problem.autodiff and problem.space.model is not None:
         # The probes then serve only to try the nearest whole points.
         return slopes.differentiated(problem, box, x, block.place)
     centre, table = box.whole(x), slopes.table(problem, answer)
-    columns = probed(problem, (answer.ineq.shape[1], answer.eq.shape[1]))
+    columns = _probed(problem, (answer.ineq.shape[1], answer.eq.shape[1]))
     rates = slopes.differences(box, centre, polish.neighbours, table[1:] - table[:1], columns)
     if problem.autodiff:
         exact = slopes.differentiated(problem, box, centre, block.place).slopes
@@ -137,8 +157,8 @@ def _model(problem: Problem, polish: Polish, block: Block, answer: Evaluation) -
 
 
 def _branch(
-    polish: Polish, box: Box, verdict: Verdict, cutoff: jax.Array, draw: Any
-) -> tuple[Polish, jax.Array]:
+    polish: Polishing, box: Box, verdict: Verdict, cutoff: jax.Array, draw: Any
+) -> tuple[Polishing, jax.Array]:
     """Go down to a child if this node's relaxation is solved well enough; and if the node ends."""
     tree, descent, round_ = polish.tree, polish.descent, polish.round
     (low, high), x, cost = tree.bounds, descent.here.x, descent.here.values[0]
@@ -164,7 +184,7 @@ def _branch(
     return polish, ended & ~settled
 
 
-def _hopeless(polish: Polish, planned: Plan, box: Box, cutoff: jax.Array) -> jax.Array:
+def _hopeless(polish: Polishing, planned: Plan, box: Box, cutoff: jax.Array) -> jax.Array:
     """Whether the local model says that this node cannot beat the cutoff."""
     descent, (low, high) = polish.descent, polish.tree.bounds
     relaxed, below_root = (box.integer & (low < high)).any(), polish.nodes > 0
@@ -180,8 +200,13 @@ def _hopeless(polish: Polish, planned: Plan, box: Box, cutoff: jax.Array) -> jax
 
 
 def _go_on(
-    space: Space, polish: Polish, over: jax.Array, cutoff: jax.Array, leader: Candidate, draw: Any
-) -> Polish:
+    space: Space,
+    polish: Polishing,
+    over: jax.Array,
+    cutoff: jax.Array,
+    leader: Candidate,
+    draw: Any,
+) -> Polishing:
     """If the node is `over`, move to a waiting one, or else to a new round."""
     size, nodes = len(polish.neighbours), polish.nodes + over.astype(jnp.int32)
     tree, ends, exhausted = polish.tree, over, jnp.bool_(True)
@@ -195,4 +220,4 @@ def _go_on(
     tree = tree.restart(Block(space, size, round_).cut(root), ends)
     series, round_ = where(ends, (series, round_), (polish.series, polish.round))
     descent = polish.descent.renewed(over).moved(tree.start, over, forgetting=ends)
-    return Polish(descent, tree, round_, series, polish.neighbours, jnp.where(ends, 0, nodes))
+    return Polishing(descent, tree, round_, series, polish.neighbours, jnp.where(ends, 0, nodes))

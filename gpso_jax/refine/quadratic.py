@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from gpso_jax.backend.branching import repeat
 from gpso_jax.refine.linear import diagonal, dot, factorize
 
 _MOST_STEPS = 30
@@ -60,15 +61,13 @@ def solve_program(program: Program) -> tuple[jax.Array, jax.Array]:
         multipliers=jnp.asarray(multipliers),
     )
 
-    def improve(carry: tuple[_Iterate, Any, Any]) -> tuple[_Iterate, Any, Any]:
-        now, count, _ = carry
+    def improve(now: _Iterate) -> tuple[_Iterate, jax.Array]:
         change, length = _newton_step(program, now)
         sound = (length > 0) & jnp.isfinite(change.u).all()
         new = jax.tree.map(lambda x, dx: jnp.where(sound, x + length * dx, x), now, change)
-        going = sound & ((new.slacks * new.duals).mean() > accuracy) & (count < _MOST_STEPS)
-        return new, count + 1, going
+        return new, sound & ((new.slacks * new.duals).mean() > accuracy)
 
-    last, _, _ = lax.while_loop(lambda c: c[2], improve, (first, jnp.int32(1), jnp.bool_(True)))
+    last = repeat(improve, first, _MOST_STEPS)
     # Interior points never reach a bound, so put those that press against one onto it.
     pressing = (last.slacks < last.duals) & (last.slacks < accuracy**0.6)
     _, _, at_low, at_high = _groups(program, pressing)

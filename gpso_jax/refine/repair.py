@@ -4,16 +4,20 @@ Each particle measures its slopes once, then keeps them up to date by Broyden's 
 that does not reduce the violation is not taken, and the next one is damped more.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.algorithms.draws import Draws
+from gpso_jax.engine.population import Flock, Population
+from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import where
-from gpso_jax.problem.ranking import score
+from gpso_jax.problem.pytree import pytree, static, where
+from gpso_jax.problem.ranking import Score, score
 from gpso_jax.refine import slopes
 from gpso_jax.refine.linear import diagonal, dot, factorize
 from gpso_jax.refine.slopes import Box
@@ -28,12 +32,70 @@ class Repair(NamedTuple):
     damping: jax.Array
 
 
-def evaluations(problem: Problem, steps: int) -> int:
-    """What repairing one particle costs."""
-    return steps + (1 if problem.autodiff else len(_real(problem)))
+@pytree
+class Repairing:
+    """The state of a repaired population. Between two steps it is only the population's."""
+
+    flock: Flock
+    first: Evaluation | None = None
+    """The answer for the particles as they came, while their slopes are measured."""
+    repair: Repair | None = None
+    made: int = static(default=0)
 
 
-def probes(problem: Problem, positions: jax.Array) -> jax.Array:
+@pytree
+class Repaired(Searcher):
+    """A population whose particles take `steps` repair steps before it learns their values."""
+
+    population: Population
+    steps: int = static()
+
+    def size(self, problem: Problem) -> int:
+        return self.population.size(problem)
+
+    def cost(self, problem: Problem) -> int:
+        measuring = 1 if problem.autodiff else len(_real(problem))
+        return self.size(problem) * (1 + (measuring + self.steps if self.steps else 0))
+
+    def start(self, problem: Problem, brief: Brief, draw: Draws) -> Repairing:
+        return Repairing(self.population.start(problem, brief, draw))
+
+    def propose(self, problem: Problem, state: Repairing) -> jax.Array:
+        if state.repair is not None:
+            return _gauss_newton(problem, state.repair)
+        positions = state.flock.swarm.position
+        return positions if state.first is None else _probes(problem, positions)
+
+    def learn(
+        self, problem: Problem, state: Repairing, batch: Batch, news: News, draw: Draws
+    ) -> Repairing:
+        flock, positions = state.flock, state.flock.swarm.position
+        if not self.steps:
+            return Repairing(self.population.learn(problem, flock, batch, news, draw))
+        if state.first is not None:
+            return Repairing(flock, repair=_begin(problem, positions, state.first, batch.answer))
+        if state.repair is None and problem.autodiff:
+            return Repairing(flock, repair=_begin(problem, positions, batch.answer, None))
+        if state.repair is None:
+            return Repairing(flock, first=batch.answer)
+        repair = _update(problem, state.repair, batch.position, batch.answer)
+        if state.made + 1 < self.steps:
+            return Repairing(flock, repair=repair, made=state.made + 1)
+        flock = flock._replace(swarm=replace(flock.swarm, position=repair.position))
+        batch = Batch(repair.position, repair.answer, score(problem, repair.answer))
+        return Repairing(self.population.learn(problem, flock, batch, news, draw))
+
+    def leader(self, state: Repairing) -> Candidate:
+        return self.population.leader(state.flock)
+
+    def spent(self, problem: Problem, state: Repairing, idle: jax.Array, best: Score) -> jax.Array:
+        return self.population.spent(problem, state.flock, idle, best)
+
+    def unfinished(self, state: Repairing) -> bool:
+        return state.first is not None or state.repair is not None
+
+
+def _probes(problem: Problem, positions: jax.Array) -> jax.Array:
     """The positions that measure every particle's slopes by finite differences."""
     box = Box.of(problem.space)
     stars = jax.vmap(lambda x: slopes.star(x, box.neighbours(x, 1, True), _real(problem)))(
@@ -42,10 +104,10 @@ def probes(problem: Problem, positions: jax.Array) -> jax.Array:
     return stars.reshape(-1, positions.shape[1])
 
 
-def start(
+def _begin(
     problem: Problem, positions: jax.Array, answer: Evaluation, probed: Evaluation | None
 ) -> Repair:
-    """Begin from evaluated positions and their `probes`, or None with exact derivatives."""
+    """Begin from evaluated positions and their probes, or None with exact derivatives."""
     box, count = Box.of(problem.space), len(positions)
 
     def differences(x: jax.Array, rises: jax.Array) -> jax.Array:
@@ -62,7 +124,7 @@ def start(
     return Repair(positions, answer, rates, jnp.full(count, _least_damping(positions), float))
 
 
-def propose(problem: Problem, repair: Repair) -> jax.Array:
+def _gauss_newton(problem: Problem, repair: Repair) -> jax.Array:
     """Each particle's next position."""
     space, box = problem.space, Box.of(problem.space)
     equality = slopes.equality_mask((repair.answer.ineq.shape[1], repair.answer.eq.shape[1]))
@@ -81,7 +143,7 @@ def propose(problem: Problem, repair: Repair) -> jax.Array:
     return jax.vmap(move)(repair.position, values, repair.slopes, repair.damping)
 
 
-def update(problem: Problem, repair: Repair, positions: jax.Array, answer: Evaluation) -> Repair:
+def _update(problem: Problem, repair: Repair, positions: jax.Array, answer: Evaluation) -> Repair:
     """Keep the evaluated steps that helped."""
 
     def secant(rates: jax.Array, step: jax.Array, rise: jax.Array) -> jax.Array:

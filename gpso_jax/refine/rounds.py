@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.engine.searcher import Candidate
 from gpso_jax.problem.pytree import where
 from gpso_jax.problem.ranking import Score
 from gpso_jax.problem.space import Space
@@ -19,13 +20,6 @@ from gpso_jax.refine.slopes import Box
 from gpso_jax.refine.tree import root_node
 
 _TACTICS = 5
-
-
-class Candidate(NamedTuple):
-    """A position with its score."""
-
-    position: jax.Array
-    score: Score
 
 
 class Round(NamedTuple):

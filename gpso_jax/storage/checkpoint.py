@@ -3,7 +3,7 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpso_jax.engine.budget import Budget
+from gpso_jax.algorithms.base import Settings
 from gpso_jax.engine.run import Run
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import Opaque
 from gpso_jax.storage.archive import read_archive, write_archive
+from gpso_jax.storage.migrations import from_format_1
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
+_NEEDED = {"history", "best.vector"}
 
 
 class Saved(NamedTuple):
@@ -29,18 +31,30 @@ class Saved(NamedTuple):
     failures: int
 
 
+class Sizes(NamedTuple):
+    """What sets the shapes of a run's arrays, beside the problem and the solver."""
+
+    population: int
+    counts: tuple[int, int]
+
+
 class Checkpoint:
     """The file that one run is saved in."""
 
     def __init__(
-        self, path: str | os.PathLike[str], problem: Problem, budget: Budget, key: Any
+        self,
+        path: str | os.PathLike[str],
+        problem: Problem,
+        solver: Settings,
+        sizes: Sizes,
+        key: Any,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path = Path(path)
         if self.path.is_dir() or not self.path.parent.is_dir():
             raise ValueError(f"checkpoint {self.path} must be a file in a folder that exists.")
-        solver, space = budget.solver, problem.space
+        space, self._version = problem.space, VERSION
         labels = _plain(label for slot in space.slots for label in slot.labels or ())
         self._key = np.asarray(key).tolist()
         self._identity = {
@@ -48,8 +62,8 @@ class Checkpoint:
             "problem shape (the variables)": space.describe(),
             "sense (minimise or maximise)": "maximize" if problem.maximize else "minimize",
             "algorithm": f"{solver.options()}",
-            "problem shape (the constraints)": None if problem.host else list(budget.counts),
-            "population": budget.population,
+            "problem shape (the constraints)": None if problem.host else list(sizes.counts),
+            "population": sizes.population,
             "setting of autodiff": problem.autodiff,
             "set of hyperparameters of the algorithm": _digest(solver),
             "problem's bounds": _digest((space.lower, space.upper, space.tables, *labels)),
@@ -60,7 +74,7 @@ class Checkpoint:
     def save(self, run: Run, history: np.ndarray, saved: Saved) -> None:
         """Replace the file, atomically."""
         header = {"identity": self._identity, "key": self._key, **saved._asdict()}
-        arrays = _named(jax.device_get(replace(run, start=None)))
+        arrays = jax.device_get(_named(run))
         write_archive(self.path, KIND, VERSION, header, {**arrays, "history": history})
 
     def read(self) -> tuple[Saved, dict[str, np.ndarray]] | None:
@@ -68,7 +82,8 @@ class Checkpoint:
         if not self.path.exists():
             return None
         header, arrays = read_archive(self.path, KIND, VERSION)
-        if not {"identity", "key", *Saved._fields} <= set(header) or "history" not in arrays:
+        self._version = header["version"]
+        if not {"identity", "key", *Saved._fields} <= set(header) or not set(arrays) >= _NEEDED:
             raise self._refusal("is damaged: parts are missing")
         for name, wanted in self._identity.items():
             found = header["identity"].get(name)
@@ -83,18 +98,22 @@ class Checkpoint:
         counts = header["counts"] and (header["counts"][0], header["counts"][1])
         return Saved(counts, header["evaluations"], header["failures"]), arrays
 
-    def restore(self, fresh: Run, arrays: dict[str, np.ndarray]) -> Run:
-        """The saved run, given a new one of the same form."""
+    def restore(self, start: Callable[[Any], Run], arrays: dict[str, np.ndarray]) -> Run:
+        """The saved run. `start(vectors)` gives a new one of the same form, from those points."""
+        fresh = start(None)
+        wanted = _named(fresh)
+        if self._version == 1:
+            arrays = from_format_1(arrays, _named(start(arrays["best.vector"][None])))
         leaves = []
-        for name, leaf in _named(replace(fresh, start=None)).items():
-            found = arrays.get(name)
+        for name, leaf in wanted.items():
+            # The new call's number of iterations holds, so a finished run can be extended.
+            found = leaf if name.endswith("swarm.iterations") else arrays.get(name)
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
                 raise self._refusal(f"does not fit this problem and algorithm at {name}")
             leaves.append(found)
-        run = jax.tree.unflatten(jax.tree.structure(replace(fresh, start=None)), leaves)
-        # The new call's number of iterations holds, so a finished run can be extended.
-        swarm = replace(run.swarm, iterations=fresh.swarm.iterations)
-        return replace(run, swarm=swarm, start=fresh.start)
+        return replace(
+            jax.tree.unflatten(jax.tree.structure(replace(fresh, x0=None)), leaves), x0=fresh.x0
+        )
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
@@ -105,8 +124,8 @@ class Checkpoint:
 
 def _named(run: Run) -> dict[str, Any]:
     return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(run)
+        jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("state."): leaf
+        for path, leaf in jax.tree.leaves_with_path(replace(run, x0=None))
     }
 
 

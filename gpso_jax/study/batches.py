@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.host import without_functions
-from gpso_jax.engine.budget import Budget
-from gpso_jax.engine.hybrid import Hybrid
+from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.functions import Evaluation, Functions
 from gpso_jax.problem.problem import Problem, evaluate_points
 from gpso_jax.problem.pytree import pytree, static, take

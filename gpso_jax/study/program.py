@@ -1,6 +1,6 @@
 """The compiled program of a sweep.
 
-A *lane* is one run of one setting of the hyperparameters, for every algorithm of a stack. Lanes
+A *slot* is one run of one setting of the hyperparameters, for every algorithm of a stack. Slots
 are mapped in chunks, chunks follow each other, and each device takes an equal share of them.
 """
 
@@ -16,14 +16,16 @@ from jax.sharding import Mesh
 from gpso_jax.backend.compiling import WHOLE_KERNELS, fills_the_cores, inside_jit, jitted
 from gpso_jax.backend.devices import sharded
 from gpso_jax.backend.memory import capacity
-from gpso_jax.engine.budget import swarm_bytes
-from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.loop import compiled_step
+from gpso_jax.drivers.budget import swarm_bytes
+from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.run import Best, Run, begin
-from gpso_jax.engine.step import stacked_step, step
+from gpso_jax.engine.searcher import Searcher
+from gpso_jax.engine.step import step
+from gpso_jax.hybrid import Hybrid, assemble
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.pytree import is_traced, pytree, static, take
 from gpso_jax.study.batches import Problems
+from gpso_jax.study.stacking import stacked, stacked_step
 
 
 class Outcome(NamedTuple):
@@ -43,8 +45,8 @@ class Job:
     problems: Problems
     families: tuple[Hybrid, ...]
     """Each with a leading axis over its settings."""
-    lanes: Any
-    """[chunk, lane, 2]: the setting and the run of each lane."""
+    slots: Any
+    """[chunk, slot, 2]: the setting and the run of each slot."""
     population: int = static()
     iterations: int = static()
     fast_draws: bool = static()
@@ -60,21 +62,21 @@ def lay_out(
     mesh: Mesh,
     chunk: int | None,
 ) -> np.ndarray:
-    """The lanes of a job whose stack is `depth` deep. Spare lanes repeat the last."""
+    """The slots of a job whose stack is `depth` deep. Spare slots repeat the last."""
     count = settings * runs
     if problem.host or (chunk is None and _is_cpu(mesh)):
-        # One run's arrays stay in a core's cache, and no simulator is called for a spare lane.
+        # One run's arrays stay in a core's cache, and no simulator is called for a spare slot.
         chunk = 1
     else:
         fits = max(capacity() / 2 // (depth * swarm_bytes(problem, population)), 1)
         chunk = int(min(chunk or fits, -(-count // mesh.size)))
     chunks = -(-count // (chunk * mesh.size)) * mesh.size
-    lanes = np.minimum(np.arange(chunks * chunk, dtype=np.int32), count - 1)
-    return np.stack(divmod(lanes, runs), -1).reshape(chunks, chunk, 2)
+    slots = np.minimum(np.arange(chunks * chunk, dtype=np.int32), count - 1)
+    return np.stack(divmod(slots, runs), -1).reshape(chunks, chunk, 2)
 
 
 def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
-    """For each job, outcomes with leading axes [chunk, problem, lane, family], in one call."""
+    """For each job, outcomes with leading axes [chunk, problem, slot, family], in one call."""
     busy = all(fills_the_cores(job.mesh) for job in jobs)
     outermost = busy and not (is_traced((jobs, key)) or inside_jit())
     return jitted(_run_jobs, WHOLE_KERNELS if outermost else None)(jobs, key)
@@ -82,7 +84,7 @@ def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
 
 def _run_jobs(jobs: list[Job], key: jax.Array) -> list[Outcome]:
     return [
-        sharded(_run_chunks, job.mesh)((replace(job, lanes=None), key), job.lanes) for job in jobs
+        sharded(_run_chunks, job.mesh)((replace(job, slots=None), key), job.slots) for job in jobs
     ]
 
 
@@ -97,57 +99,59 @@ def _run_chunks(common: tuple[Job, jax.Array], chunks: jax.Array) -> Outcome:
     def run_chunk(index: jax.Array) -> Outcome:
         chunk, number = index // count, index % count
         start = take(job.problems.start, number)
-        lane = partial(_run_lane, job, job.problems.pick(number), start)
+        slot = partial(_run_slot, job, job.problems.pick(number), start)
         solvers = take(job.families, chunks[chunk, :, 0])
         if chunks.shape[1] == 1:
-            return jax.tree.map(lambda leaf: leaf[None], lane(*take((solvers, keys[chunk]), 0)))
-        return jax.vmap(lane)(solvers, keys[chunk])
+            return jax.tree.map(lambda leaf: leaf[None], slot(*take((solvers, keys[chunk]), 0)))
+        return jax.vmap(slot)(solvers, keys[chunk])
 
     outcomes = jax.lax.map(run_chunk, jnp.arange(len(chunks) * count, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: leaf.reshape(len(chunks), count, *leaf.shape[1:]), outcomes)
 
 
-def _run_lane(
+def _run_slot(
     job: Job, problem: Problem, start: Any, solvers: tuple[Hybrid, ...], key: jax.Array
 ) -> Outcome:
-    sizes = (job.population, job.problems.counts, job.fast_draws)
-    runs = [begin(problem, solver, key, job.iterations, start, *sizes) for solver in solvers]
+    counts = job.problems.counts
+    searchers = [assemble(solver, problem, job.population, counts) for solver in solvers]
+    runs = [
+        begin(problem, s, key, job.iterations, start, counts, job.fast_draws) for s in searchers
+    ]
 
     evaluate = partial(_evaluate_in_turn if _is_cpu(job.mesh) else evaluate_traced, problem)
 
     # Without constraints a plain swarm's leader is the best point, and a record of the run's own
     # would be a third of the kernels of a step.
-    led = solvers[0].plain and not sum(job.problems.counts) and problem.space.model is None
+    led = solvers[0].plain and not sum(counts) and problem.space.model is None
     runs = [replace(run, keeps_best=not led) for run in runs]
 
     def best_of(run: Run) -> Best:
         if not led:
             return run.best
-        read = partial(Best.of_leader, problem)
-        return (read if len(solvers) == 1 else jax.vmap(read))(run.swarm)
+        read = partial(_leader_as_best, problem, searchers[0])
+        return (read if len(solvers) == 1 else jax.vmap(read))(run.state)
 
     def once(carry: Any, _: None) -> tuple[Any, jax.Array]:
         run, memories = carry
         if problem.host:
-            run = compiled_step(problem, solvers[0], run)
+            run = CompiledStep()(problem, searchers[0], run)
         elif len(solvers) == 1:
-            run = step(problem, solvers[0], run, evaluate)
+            run = step(problem, searchers[0], run, evaluate)
         else:
-            algorithms = tuple(solver.search for solver in solvers)
-            run, memories = stacked_step(problem, algorithms, run, memories, evaluate)
+            run, memories = stacked_step(problem, searchers, run, memories, evaluate)
         return (run, memories), best_of(run).feasible_value(problem)
 
-    first: tuple[Run, Any] = (runs[0], None)
-    if len(solvers) > 1:
-        # All start from the same points, and differ only in their memories.
-        stacked = jax.tree.map(
-            lambda leaf: jnp.stack([leaf] * len(runs)), replace(runs[0], memory=None)
-        )
-        first = (stacked, tuple(run.memory for run in runs))
+    first: tuple[Run, Any] = stacked(runs) if len(runs) > 1 else (runs[0], None)
     (run, _), history = jax.lax.scan(once, first, length=job.iterations + 1)
     best = best_of(run)
     outcome = Outcome(best.vector, best.value, best.violation, best.score.feasible, history.T)
     return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)
+
+
+def _leader_as_best(problem: Problem, searcher: Searcher, state: Any) -> Best:
+    leader, score = searcher.leader(state)
+    value = -score.cost if problem.maximize else score.cost
+    return Best(problem.space.decode(leader[None])[0], value, jnp.zeros_like(value), score)
 
 
 # XLA orders the sums of an objective by the shape of the batch. On a CPU it costs little to take

@@ -12,10 +12,10 @@ import numpy as np
 from gpso_jax.algorithms.base import unique
 from gpso_jax.backend.devices import gathered, mesh_of
 from gpso_jax.backend.memory import check_fits
+from gpso_jax.drivers.budget import Budget, budget_for
 from gpso_jax.drivers.host import with_counts
-from gpso_jax.engine.budget import Budget, budget_for
-from gpso_jax.engine.hybrid import Hybrid
 from gpso_jax.engine.run import key_data
+from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.problem import Problem, count_of, for_solver
 from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.ranking import worst_value
@@ -97,12 +97,12 @@ def sweep(
             group = Problems.of([bare[i] for i in members], [budgets[i] for i in members])
             where = mesh_of(jax.local_devices()[:1]) if problem.host else mesh
             for part in [[family] for family in families] if problem.host else [families]:
-                lanes = lay_out(problem, population, len(part[0]), runs, len(part), where, chunk)
+                slots = lay_out(problem, population, len(part[0]), runs, len(part), where, chunk)
                 stacked = tuple(
                     stack([_within(solvers[i], budget) for i in family]) for family in part
                 )
                 jobs.append(
-                    Job(group, stacked, lanes, population, budget.iterations, fast_draws, where)
+                    Job(group, stacked, slots, population, budget.iterations, fast_draws, where)
                 )
                 places.append(_Place(members, part, budget.cost))
 
@@ -193,12 +193,12 @@ def _assemble(
     spent: list[list[int]] = [[] for _ in problems]
     for place, outcome in zip(places, outcomes, strict=True):
         algorithms = [index for family in place.families for index in family]
-        lanes, steps = len(place.families[0]) * runs, evaluations // place.cost
+        slots, steps = len(place.families[0]) * runs, evaluations // place.cost
 
-        def by_algorithm(leaf: Any, lanes: int = lanes) -> Any:
+        def by_algorithm(leaf: Any, slots: int = slots) -> Any:
             rest = leaf.shape[4:]
-            leaf = xp.moveaxis(leaf, (1, 3), (0, 1))  # [problem, family, chunk, lane]
-            leaf = leaf.reshape(*leaf.shape[:2], -1, *rest)[:, :, :lanes]
+            leaf = xp.moveaxis(leaf, (1, 3), (0, 1))  # [problem, family, chunk, slot]
+            leaf = leaf.reshape(*leaf.shape[:2], -1, *rest)[:, :, :slots]
             return leaf.reshape(len(leaf), -1, runs, *rest)
 
         outcome = jax.tree.map(by_algorithm, outcome)

@@ -143,9 +143,9 @@ def test_chaotic_swarms(kind):
 def test_the_logistic_map_keeps_its_distribution(precision):
     bowl = gpso.Problem(lambda x: (x**2).sum(), gpso.Real(-1, 1, shape=50))
     state = gpso.init(bowl, gpso.PSOT7(), key=0)
-    close(state.run.memory[1][0, 0], 0.48, rtol=1e-6)
+    close(state.run.state.memory[1][0, 0], 0.48, rtol=1e-6)
     state = jax.lax.fori_loop(0, 2000, lambda _, state: gpso.step(state), state)
-    angles = np.sort(np.arcsin(np.sqrt(np.ravel(state.run.memory[1])))) / (np.pi / 2)
+    angles = np.sort(np.arcsin(np.sqrt(np.ravel(state.run.state.memory[1])))) / (np.pi / 2)
     assert abs(angles - np.linspace(0, 1, len(angles))).max() < 0.05
 
 

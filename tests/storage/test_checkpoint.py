@@ -24,8 +24,9 @@ from tests.cases import ALGORITHMS, evaluated, solve
 from tests.simulators import Diverged, fragile
 
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
-FORMAT_1 = Path(__file__).with_name("checkpoint_format_1.npz")
-FORMAT_1_HYBRID = Path(__file__).with_name("checkpoint_format_1_hybrid.npz")
+FIXTURES = Path(__file__).with_name("fixtures")
+FORMAT_1 = FIXTURES / "1_plain.npz"
+FORMAT_1_HYBRID = FIXTURES / "1_default.npz"
 
 
 def distance(v, centre, unit):

@@ -1,19 +1,55 @@
 """From the user's limits to the shape and length of a run."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from gpso_jax.backend.memory import check_fits
-from gpso_jax.engine.hybrid import Hybrid
-from gpso_jax.engine.run import Run, batch_size, start_run, step_cost
+from gpso_jax.engine.run import Run, begin
+from gpso_jax.engine.searcher import Searcher
+from gpso_jax.hybrid import Hybrid, assemble
 from gpso_jax.problem.problem import Problem, constraint_counts, count_of
+from gpso_jax.problem.pytree import pytree, static
 from gpso_jax.problem.start import starting_vectors
 
 _MOST_STEPS = 2**31 - 2
 _SWARM_ARRAYS = 10
 """About how many arrays of a swarm's size a step holds, its old state and its new."""
+
+
+@pytree
+class Setup:
+    """All that it takes to start a run, for any number of constraints."""
+
+    solver: Hybrid
+    key: Any
+    iterations: Any
+    start: Any
+    population: int = static()
+
+    def searcher(self, problem: Problem, counts: tuple[int, int]) -> Searcher:
+        """What chooses the run's points."""
+        return assemble(self.solver, problem, self.population, counts)
+
+    @partial(jax.jit, static_argnames="counts")
+    def first_run(self, problem: Problem, counts: tuple[int, int]) -> Run:
+        """The run before its first evaluation."""
+        searcher = self.searcher(problem, counts)
+        return begin(problem, searcher, self.key, self.iterations, self.start, counts)
+
+    def resized(self, problem: Problem, run: Run, counts: tuple[int, int]) -> Run:
+        """`run`, with the parts that depend on the number of constraints made anew.
+
+        A host function shows its constraints only when a call first succeeds.
+        """
+        old = dict(jax.tree.leaves_with_path(run))
+        return jax.tree.map_with_path(
+            lambda path, new: old[path] if path in old and old[path].shape == new.shape else new,
+            self.first_run(problem, counts),
+        )
 
 
 class Budget(NamedTuple):
@@ -30,10 +66,9 @@ class Budget(NamedTuple):
     if_unconstrained: "Budget | None" = None
     """Takes over if a host function turns out to have no constraints, and so needs no repair."""
 
-    def first_run(self, problem: Problem, key: Any) -> Run:
-        """The run before its first evaluation."""
-        sizes: dict[str, Any] = {"population": self.population, "counts": self.counts}
-        return start_run(problem, self.solver, key, np.int32(self.iterations), self.start, **sizes)
+    def setup(self, key: Any) -> Setup:
+        """The start of the run with this key."""
+        return Setup(self.solver, key, np.int32(self.iterations), self.start, self.population)
 
 
 def budget_for(
@@ -55,12 +90,12 @@ def budget_for(
         raise ValueError(f"x0 has {starts} points, more than the population of {population}.")
     check_run_fits(problem, population)
 
-    counts = constraint_counts(problem, batch_size(problem, solver, population, (0, 0)))
+    counts = constraint_counts(problem, assemble(solver, problem, population, (0, 0)).size(problem))
     # A host function's constraints are unknown until it has run, so plan for some.
     planned = (1, 0) if problem.host and problem.known_counts is None else counts
-    if most is not None and most < 2 * step_cost(problem, solver, population, planned):
+    if most is not None and most < 2 * assemble(solver, problem, population, planned).cost(problem):
         solver = replace(solver, polish=False)  # It could not take a single step.
-    cost = step_cost(problem, solver, population, planned)
+    cost = assemble(solver, problem, population, planned).cost(problem)
     otherwise = None
     if planned != counts and solver.repair:
         bare = replace(solver, repair=0)

@@ -5,7 +5,12 @@ from typing import Any
 
 from gpso_jax.algorithms.base import Algorithm, Settings
 from gpso_jax.algorithms.shade import SHADE
-from gpso_jax.problem.problem import count_of
+from gpso_jax.engine.combinators import Restarting, Together
+from gpso_jax.engine.population import Population
+from gpso_jax.engine.searcher import Searcher
+from gpso_jax.problem.problem import Problem, count_of
+from gpso_jax.refine.polish import Polish
+from gpso_jax.refine.repair import Repaired
 
 
 class Hybrid(Settings):
@@ -47,6 +52,24 @@ class Hybrid(Settings):
     def plain(self) -> bool:
         """Whether this is the population search alone."""
         return not (self.polish or self.restarts or self.repair)
+
+
+def assemble(
+    solver: Hybrid, problem: Problem, population: int, counts: tuple[int, int]
+) -> Searcher:
+    """The searcher that a solver stands for, on a problem with these numbers of constraints."""
+    swarm = Population(solver.search, population)
+    search: Searcher = swarm
+    if solver.repair:
+        search = Repaired(swarm, solver.repair * repairs(solver, problem, counts))
+    if solver.restarts:
+        search = Restarting(search)
+    return Together((search, Polish(counts))) if solver.polish else search
+
+
+def repairs(solver: Hybrid, problem: Problem, counts: tuple[int, int]) -> bool:
+    """Whether there is repair to do, which takes constraints and real variables."""
+    return bool(solver.repair and sum(counts) and not problem.space.integer.all())
 
 
 def _complaint(name: str, given: Any) -> str:

@@ -1,0 +1,53 @@
+"""Branches and early exits, which only a CPU takes.
+
+A GPU waits for the host at every `cond`, and at every turn of a loop of unknown length. There both
+sides are computed and every turn is made, to the same result.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+
+
+def by_back_end(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """One of two forms of a computation, chosen when the program is lowered."""
+    return lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition`, else `otherwise`."""
+    once = jax.jit(compute)  # Both forms share one trace.
+    return by_back_end(
+        lambda: lax.cond(condition, once, lambda: otherwise),
+        lambda: _select(condition, once(), otherwise),
+    )
+
+
+def repeat(improve: Callable[[T], tuple[T, jax.Array]], first: T, most: int) -> T:
+    """Apply `improve` until it says not to go on, at least once and at most `most` times."""
+    once = jax.jit(improve)
+
+    def early_exit() -> T:
+        return lax.while_loop(
+            lambda carry: carry[1] & (carry[2] < most),
+            lambda carry: (*once(carry[0]), carry[2] + 1),
+            (first, jnp.bool_(True), jnp.int32(0)),
+        )[0]
+
+    def every_turn() -> T:
+        return lax.scan(
+            lambda carry, _: (_select(carry[1], once(carry[0]), carry), None),
+            (first, jnp.bool_(True)),
+            length=most,
+        )[0][0]
+
+    return by_back_end(early_exit, every_turn)
+
+
+def _select(condition: jax.Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,50 @@
+"""The step with each way of evaluating: in the compiled program, on devices, or in Python."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from gpso_jax.backend.devices import dealt_out
+from gpso_jax.drivers.budget import Setup
+from gpso_jax.drivers.host import HostEvaluator, evaluate_by_callback, without_functions
+from gpso_jax.engine.run import Run
+from gpso_jax.engine.searcher import Searcher
+from gpso_jax.engine.step import step, told, waiting
+from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.problem import Problem, evaluate_traced
+
+
+class CompiledStep(NamedTuple):
+    """The step, for use inside a compiled program. Host functions are reached by callback."""
+
+    mesh: Mesh | None = None
+
+    def __call__(self, problem: Problem, searcher: Searcher, run: Run) -> Run:
+        failures = [run.failures]
+
+        def evaluate(vectors: jax.Array) -> Evaluation:
+            if problem.host:
+                answer, failed = evaluate_by_callback(problem, vectors)
+                failures.append(failed)
+                return answer
+            if self.mesh is not None:
+                return dealt_out(evaluate_traced, problem, vectors, self.mesh)
+            return evaluate_traced(problem, vectors)
+
+        run = step(problem, searcher, run, evaluate)
+        return replace(run, failures=sum(failures[1:], failures[0]))
+
+
+def host_step(problem: Problem, setup: Setup, run: Run, host: HostEvaluator) -> Run:
+    """The step in plain Python, so that a simulator's exception arrives as it was raised."""
+    problem = without_functions(problem)
+    searcher = setup.searcher(problem, run.counts)
+    vectors = waiting(problem, searcher, run)
+    answer = host(vectors)
+    if host.counts is not None and host.counts != run.counts:
+        run = setup.resized(problem, run, host.counts)
+        searcher = setup.searcher(problem, run.counts)
+    run = told(problem, searcher, run, vectors, answer)
+    return step(problem, searcher, run, host) if searcher.unfinished(run.state) else run

@@ -1,0 +1,118 @@
+"""The one interface of everything that chooses points."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gpso_jax.algorithms.base import clipped
+from gpso_jax.algorithms.draws import Draws
+from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.pytree import take
+from gpso_jax.problem.ranking import Score
+
+
+class Candidate(NamedTuple):
+    """A position with its score."""
+
+    position: jax.Array
+    score: Score
+
+
+class Batch(NamedTuple):
+    """Evaluated positions, in the order that they were proposed."""
+
+    position: jax.Array
+    answer: Evaluation
+    score: Score
+
+    @property
+    def best(self) -> Candidate:
+        """The best of them."""
+        return take(Candidate(self.position, self.score), self.score.argbest())
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """How many inequalities and equalities there are."""
+        return self.answer.ineq.shape[-1], self.answer.eq.shape[-1]
+
+
+class Brief(NamedTuple):
+    """Where and how a searcher is to start."""
+
+    counts: tuple[int, int]
+    """How many inequalities and equalities there are. These are plain numbers."""
+    iterations: Any
+    """The steps that schedules span."""
+    box: tuple[Any, Any]
+    """The lower and upper corner of the region to start in."""
+    x0: Any = None
+    """Positions to start from, in rows. A row of NaN stands for none."""
+    given: bool = False
+    """Whether `x0` is the user's choice, and not just a model's default values."""
+    restarts: Any = 0
+    """How many starts came before this one."""
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are constraints."""
+        return sum(self.counts) > 0
+
+    def positions(self, count: int, draw: Draws) -> jax.Array:
+        """`count` starting positions: `x0`, then uniform points of the box."""
+        low, high = (jnp.asarray(bound)[None] for bound in self.box)
+        drawn = clipped(low + (high - low) * draw.precise((count, low.size)), low, high)
+        if self.x0 is None:
+            return drawn
+        x0 = self.x0[:count]
+        return jnp.concatenate([jnp.where(jnp.isnan(x0), drawn[: len(x0)], x0), drawn[len(x0) :]])
+
+
+class News(NamedTuple):
+    """What a searcher is told of the search around it."""
+
+    best: Candidate
+    """The best point so far, this batch included."""
+    lead: Candidate
+    """The leader of the searcher that learned just before it, or `best` if there is none."""
+
+
+class Searcher:
+    """A pytree of settings, with pure methods on a state of fixed shape.
+
+    It never calls the problem's functions, except to differentiate them, and it never reports: the
+    run keeps the best of all that was evaluated. So a searcher can waste points but not spoil one.
+    """
+
+    def size(self, problem: Problem) -> int:
+        """How many positions it proposes at the start of a step."""
+        raise NotImplementedError
+
+    def cost(self, problem: Problem) -> int:
+        """How many evaluations a step makes. An exact Jacobian counts as one."""
+        return self.size(problem)
+
+    def start(self, problem: Problem, brief: Brief, draw: Draws) -> Any:
+        """The state before any evaluation."""
+        raise NotImplementedError
+
+    def propose(self, problem: Problem, state: Any) -> jax.Array:
+        """The positions to evaluate next, in rows and within the box."""
+        raise NotImplementedError
+
+    def learn(self, problem: Problem, state: Any, batch: Batch, news: News, draw: Draws) -> Any:
+        """The next state. Take random numbers from `draw.stream`, under a purpose of your own."""
+        raise NotImplementedError
+
+    def leader(self, state: Any) -> Candidate:
+        """The point that it is working from."""
+        raise NotImplementedError
+
+    def spent(self, problem: Problem, state: Any, idle: jax.Array, best: Score) -> jax.Array:
+        """Whether a new start would do more, now that its leader has stood for `idle` steps."""
+        return jnp.bool_(False)
+
+    def unfinished(self, state: Any) -> bool:
+        """Whether it needs one more batch within this step. Only the state's form may decide."""
+        return False
