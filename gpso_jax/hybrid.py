@@ -6,6 +6,7 @@ from typing import Any
 from gpso_jax.algorithms.base import Algorithm, Settings
 from gpso_jax.algorithms.shade import SHADE
 from gpso_jax.engine.combinators import Restarting, Together
+from gpso_jax.engine.lanes import Lanes
 from gpso_jax.engine.population import Population
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.problem.problem import Problem, count_of
@@ -55,7 +56,7 @@ class Hybrid(Settings):
 
 
 def assemble(
-    solver: Hybrid, problem: Problem, population: int, counts: tuple[int, int]
+    solver: Hybrid, problem: Problem, population: int, counts: tuple[int, int], lanes: int = 1
 ) -> Searcher:
     """The searcher that a solver stands for, on a problem with these numbers of constraints."""
     swarm = Population(solver.search, population)
@@ -64,7 +65,9 @@ def assemble(
         search = Repaired(swarm, solver.repair * repairs(solver, problem, counts))
     if solver.restarts:
         search = Restarting(search)
-    return Together((search, Polish(counts))) if solver.polish else search
+    if solver.polish:
+        search = Together((search, Polish(counts)))
+    return Lanes(search, lanes) if lanes > 1 else search
 
 
 def repairs(solver: Hybrid, problem: Problem, counts: tuple[int, int]) -> bool:

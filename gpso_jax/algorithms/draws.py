@@ -75,13 +75,10 @@ class Draws:
         """The same step's numbers for another purpose, or for this one from their beginning."""
         return type(self)(self.seed, shape, purpose or self._purpose)
 
-    def split(self, count: int) -> jax.Array:
-        """Seeds for `count` independent copies of this step's numbers, in rows."""
+    def fold(self, number: jax.Array) -> "Draws":
+        """Independent numbers for the same purpose, one set for each `number`."""
         words = (self.seed[0] ^ np.uint32(0xB7E15162), self.seed[1])
-        return jnp.stack(_derive(words, lax.iota(np.uint32, count)), 1)
-
-    def reseeded(self, seed: jax.Array) -> "Draws":
-        """The numbers for the same purpose from another seed."""
+        seed = jnp.stack(_derive(words, number.astype(jnp.uint32)))
         return type(self)(seed, self.shape, self._purpose)
 
     def _salt(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Spreading work over devices."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,13 +41,41 @@ def _replicated(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec())
 
 
-def on_every_device(tree: Any, mesh: Mesh) -> Any:
-    """Arrays that every process has, copied whole to each device of the mesh."""
-    # `device_put` would compare the processes' copies, and a NaN differs from itself.
+def split_among(function: Callable[..., Any], mesh: Mesh, split: Any) -> Callable[..., Any]:
+    """`function(common, tree)`, which gives a new `tree`, on each device.
+
+    `split` is a prefix of the tree that is True where each device has only its share of the rows.
+    """
+    specs = jax.tree.map(_spec, split)
+    inputs = (PartitionSpec(), specs)
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=specs, check_vma=False)
+
+
+def from_all_devices(tree: Any) -> Any:
+    """Inside `split_among`, the rows of every device. The leaves are floats, sent as one."""
+    leaves, structure = jax.tree.flatten(tree)
+    columns = [leaf.reshape(len(leaf), -1) for leaf in leaves]
+    rows = jax.lax.all_gather(jnp.concatenate(columns, 1), _AXIS, tiled=True)
+    parts = jnp.split(rows, np.cumsum([part.shape[1] for part in columns])[:-1], 1)
+    shaped = (part.reshape(-1, *leaf.shape[1:]) for part, leaf in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(structure, shaped)
+
+
+def placed(tree: Any, mesh: Mesh, split: Any) -> Any:
+    """Arrays that every process has, on the mesh: whole, or as `split_among` takes them."""
+
+    def place(shared: bool, leaf: np.ndarray) -> jax.Array:
+        # `device_put` would compare the processes' copies, and a NaN differs from itself.
+        sharding = NamedSharding(mesh, _spec(shared))
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
     return jax.tree.map(
-        lambda leaf: jax.make_array_from_callback(leaf.shape, _replicated(mesh), lambda _: leaf),
-        jax.device_get(tree),
+        lambda shared, part: jax.tree.map(partial(place, shared), part), split, jax.device_get(tree)
     )
+
+
+def _spec(split: bool) -> PartitionSpec:
+    return PartitionSpec(_AXIS) if split else PartitionSpec()
 
 
 def agreed(mesh: Mesh | None, *numbers: int) -> Sequence[int]:
@@ -60,7 +89,8 @@ def agreed(mesh: Mesh | None, *numbers: int) -> Sequence[int]:
 
 def gathered(tree: Any) -> Any:
     """Sharded arrays as whole NumPy arrays, on every process."""
-    if all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tree)):
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    if all(array.is_fully_addressable or array.is_fully_replicated for array in arrays):
         return jax.device_get(tree)
     from jax.experimental.multihost_utils import process_allgather
 

@@ -35,7 +35,7 @@ class State:
 
     @property
     def swarm(self) -> Swarm:
-        """The population."""
+        """The population. With lanes, its fields have a leading axis over them."""
         return swarm_in(self.run.state)
 
     @property
@@ -66,6 +66,7 @@ def init(
     *,
     key: Any,
     population: int | None = None,
+    lanes: int = 1,
     iterations: int | None = None,
     x0: Any = None,
     **options: Any,
@@ -77,6 +78,7 @@ def init(
         algorithm: None is the recommended solver.
         key: A JAX key or an integer seed.
         population: The number of particles.
+        lanes: How many searches run side by side. `ask` gives the points of all.
         iterations: The length that the algorithm's schedules span. It does not stop the loop.
         x0: A starting point, or several.
         options: With a space, arguments of `Problem` such as `maximize` and `constraint_counts`.
@@ -93,7 +95,7 @@ def init(
     elif options:
         raise TypeError(f"{sorted(options)} belong to the Problem, which is already built.")
     problem = for_solver(problem)
-    budget = budget_for(problem, algorithm, population, iterations, None, x0)
+    budget = budget_for(problem, algorithm, population, iterations, None, x0, lanes)
     setup = budget.setup(key_data(key))
     run = setup.first_run(without_functions(problem), budget.counts)
     return State(problem, setup, run, jnp.zeros((), int))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from gpso_jax.backend.memory import check_fits
+from gpso_jax.drivers.host import without_functions
 from gpso_jax.engine.run import Run, begin
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.hybrid import Hybrid, assemble
@@ -29,10 +30,11 @@ class Setup:
     iterations: Any
     start: Any
     population: int = static()
+    lanes: int = static()
 
     def searcher(self, problem: Problem, counts: tuple[int, int]) -> Searcher:
         """What chooses the run's points."""
-        return assemble(self.solver, problem, self.population, counts)
+        return assemble(self.solver, problem, self.population, counts, self.lanes)
 
     @partial(jax.jit, static_argnames="counts")
     def first_run(self, problem: Problem, counts: tuple[int, int]) -> Run:
@@ -57,6 +59,7 @@ class Budget(NamedTuple):
 
     solver: Hybrid
     population: int
+    lanes: int
     iterations: int
     limited_by_evaluations: bool
     counts: tuple[int, int]
@@ -68,7 +71,9 @@ class Budget(NamedTuple):
 
     def setup(self, key: Any) -> Setup:
         """The start of the run with this key."""
-        return Setup(self.solver, key, np.int32(self.iterations), self.start, self.population)
+        return Setup(
+            self.solver, key, np.int32(self.iterations), self.start, self.population, self.lanes
+        )
 
 
 def budget_for(
@@ -78,28 +83,37 @@ def budget_for(
     iterations: int | None,
     max_evaluations: int | None = None,
     x0: Any = None,
+    lanes: int = 1,
 ) -> Budget:
     """Check the limits, and fill in those that are missing."""
     solver, start = Hybrid.of(algorithm), starting_vectors(problem.space, x0)
     starts = 0 if start is None else len(start)
     most = None if max_evaluations is None else count_of("max_evaluations", max_evaluations)
+    lanes = count_of("lanes", lanes)
     if population is None:
-        population = max(_default_population(problem, solver, most), starts)
+        population = max(_default_population(problem, solver, most and most // lanes), starts)
     population = count_of("population", population)
     if starts > population:
         raise ValueError(f"x0 has {starts} points, more than the population of {population}.")
     check_run_fits(problem, population)
 
     counts = constraint_counts(problem, assemble(solver, problem, population, (0, 0)).size(problem))
+    if lanes > 1:
+        needed = lanes * _lane_bytes(problem, solver, population, counts)
+        check_fits(needed, f"A search in {lanes:,} lanes", "Lower the lanes or the population.")
     # A host function's constraints are unknown until it has run, so plan for some.
     planned = (1, 0) if problem.host and problem.known_counts is None else counts
-    if most is not None and most < 2 * assemble(solver, problem, population, planned).cost(problem):
+    if most is not None and most < 2 * assemble(solver, problem, population, planned, lanes).cost(
+        problem
+    ):
         solver = replace(solver, polish=False)  # It could not take a single step.
-    cost = assemble(solver, problem, population, planned).cost(problem)
+    cost = assemble(solver, problem, population, planned, lanes).cost(problem)
     otherwise = None
     if planned != counts and solver.repair:
         bare = replace(solver, repair=0)
-        otherwise = budget_for(problem, bare, population, iterations, most) if most else None
+        otherwise = (
+            budget_for(problem, bare, population, iterations, most, x0, lanes) if most else None
+        )
     if iterations is not None:
         iterations = count_of("iterations", iterations, least=0)
     elif most is None:
@@ -109,18 +123,30 @@ def budget_for(
         if most < cost:
             raise ValueError(
                 f"max_evaluations={most} is less than the {cost} evaluations of one step with a "
-                f"population of {population}. Raise it, or lower the population."
+                f"population of {population}"
+                + (f" in each of {lanes} lanes" if lanes > 1 else "")
+                + f". Raise it, or lower the {'lanes' if lanes > 1 else 'population'}."
             )
         by_evaluations = iterations is None or most // cost - 1 < iterations
         iterations = most // cost - 1 if by_evaluations else iterations
     assert iterations is not None
     iterations = min(iterations, _MOST_STEPS)
-    return Budget(solver, population, iterations, by_evaluations, counts, start, cost, otherwise)
+    return Budget(
+        solver, population, lanes, iterations, by_evaluations, counts, start, cost, otherwise
+    )
 
 
 def swarm_bytes(problem: Problem, population: int) -> int:
     """The memory that one run works in."""
     return _SWARM_ARRAYS * population * (problem.space.vector_size + 2) * problem.dtype.itemsize
+
+
+def _lane_bytes(problem: Problem, solver: Hybrid, population: int, counts: tuple[int, int]) -> int:
+    """About the memory of one lane: its state before and after a step, and its points."""
+    setup = Setup(solver, np.zeros(2, np.uint32), np.int32(1), None, population, 1)
+    run = Setup.first_run.eval_shape(setup, without_functions(problem), counts)
+    held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))
+    return 2 * held + swarm_bytes(problem, setup.searcher(problem, counts).size(problem))
 
 
 def check_run_fits(problem: Problem, population: int) -> None:

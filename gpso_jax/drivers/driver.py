@@ -12,13 +12,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gpso_jax.backend.compiling import OLDER_EMITTERS, jitted
-from gpso_jax.backend.devices import agreed, on_every_device
+from gpso_jax.backend.devices import agreed, gathered, placed
 from gpso_jax.backend.memory import check_program_fits
 from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.host import HostEvaluator, without_functions
 from gpso_jax.drivers.progress import progress_bar
 from gpso_jax.drivers.result import Interrupted, Result, Status, result_of
-from gpso_jax.drivers.steps import CompiledStep, host_step
+from gpso_jax.drivers.steps import CompiledStep, host_step, split_of
 from gpso_jax.engine.loop import Rules, advance
 from gpso_jax.engine.run import Run
 from gpso_jax.problem.problem import Problem
@@ -76,7 +76,7 @@ class Driver:
             self.host = HostEvaluator(problem, None if isinstance(place, Mesh) else place)
         self.history = np.zeros(_ROOM, problem.dtype)
         self._loop: Any = None
-        self._bulk = budget.population * problem.space.size / _LARGE
+        self._bulk = budget.lanes * budget.population * problem.space.size / _LARGE
         self._next_save, self._saved_steps = 0.0, 0
         self.now = self._first_moment()
 
@@ -112,7 +112,7 @@ class Driver:
             stretch = int(np.clip(stretch * wanted / max(ended - began, 1e-6), 1, _ROOM))
             iteration = int(self.now.seen.steps) - 1
             show(iteration, self.now.seen.best)
-            if ended >= self._next_save:
+            if watch.checkpoint is not None and agreed(self.mesh, ended >= self._next_save)[0]:
                 self._save()
             if iteration and iteration % watch.callback_every == 0 and self._callback_stops():
                 return Status.CALLBACK
@@ -154,7 +154,8 @@ class Driver:
             if self.host is not None:
                 self.host.counts, self.host.evaluations, self.host.failures = saved
         if self.mesh is not None:
-            run = on_every_device(run, self.mesh)
+            shards = CompiledStep(self.mesh).shards(self.setup.searcher(self.problem, run.counts))
+            run = placed(run, self.mesh, split_of(run, shards))
         return _Moment(run, _seen(run), saved)
 
     def _traced_steps(self, count: int) -> _Moment:
@@ -194,8 +195,9 @@ class Driver:
     def _save(self) -> None:
         steps, began = int(self.now.seen.steps), time.monotonic()
         if self.watch.checkpoint is not None and steps > self._saved_steps:
+            run = gathered(self.now.run)
             if jax.process_index() == 0 or self.mesh is None:
-                self.watch.checkpoint.save(self.now.run, self.history[:steps], self.now.saved)
+                self.watch.checkpoint.save(run, self.history[:steps], self.now.saved)
             self._saved_steps = steps
             self._next_save = began + (time.monotonic() - began) / _SAVING_SHARE
 

@@ -35,6 +35,7 @@ def solve(
     *,
     key: Any,
     population: int | None = None,
+    lanes: int = 1,
     iterations: int | None = None,
     max_evaluations: int | None = None,
     x0: Any = None,
@@ -58,6 +59,8 @@ def solve(
         algorithm: None is the recommended solver, `Hybrid()`.
         key: A JAX key or an integer seed.
         population: The number of particles. The default is at most 40.
+        lanes: How many searches run side by side. Their points form one batch, and they share
+            what they find. `population` is that of each, and `max_evaluations` counts all.
         iterations: Steps after the starting points. With neither this nor `max_evaluations`, the
             recommended solver makes 1,000 and a plain algorithm 100.
         max_evaluations: Never evaluate more points than this.
@@ -71,7 +74,8 @@ def solve(
         progress: Show a progress bar.
         checkpoint: A file to save the run in, and to resume from if it exists.
         executor: Spreads the calls of a host function.
-        devices: Spreads the evaluations of a traced function, such as over `jax.devices()`.
+        devices: Spreads whole lanes, or else the evaluations of a traced function, such as over
+            `jax.devices()`.
 
     Raises:
         Interrupted: On Ctrl-C, with the best point so far in its `result`.
@@ -100,7 +104,7 @@ def solve(
         problem, probes = with_counts(problem)
         if probes and max_evaluations is not None:
             max_evaluations = count_of("max_evaluations", max_evaluations) - probes
-    budget = budget_for(problem, algorithm, population, iterations, max_evaluations, x0)
+    budget = budget_for(problem, algorithm, population, iterations, max_evaluations, x0, lanes)
     if patience is not None and not is_traced(patience):
         patience = np.int32(min(count_of("patience", patience), 2**31 - 1))
     if target is not None:
@@ -108,7 +112,7 @@ def solve(
     rules = Rules(np.int32(budget.iterations), target, patience)
     if traced:
         return _solve_traced(problem, budget, words, rules, mesh, probes)
-    sizes = Sizes(budget.population, budget.counts)
+    sizes = Sizes(budget.population, budget.lanes, budget.counts)
     watch = Watch(
         deadline=math.inf if time_limit is None else began + time_limit,
         callback=callback,

@@ -1,19 +1,22 @@
 """The step with each way of evaluating: in the compiled program, on devices, or in Python."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import Mesh
 
-from gpso_jax.backend.devices import dealt_out
+from gpso_jax.backend.devices import dealt_out, from_all_devices, split_among
 from gpso_jax.drivers.budget import Setup
 from gpso_jax.drivers.host import HostEvaluator, evaluate_by_callback, without_functions
+from gpso_jax.engine.lanes import Lanes
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.engine.step import step, told, waiting
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.problem.pytree import take
 
 
 class CompiledStep(NamedTuple):
@@ -22,6 +25,9 @@ class CompiledStep(NamedTuple):
     mesh: Mesh | None = None
 
     def __call__(self, problem: Problem, searcher: Searcher, run: Run) -> Run:
+        if self.mesh is not None and self.shards(searcher):
+            on_own_lanes = split_among(_lanes_step, self.mesh, split_of(run, True))
+            return on_own_lanes((problem, searcher), run)
         failures = [run.failures]
 
         def evaluate(vectors: jax.Array) -> Evaluation:
@@ -35,6 +41,24 @@ class CompiledStep(NamedTuple):
 
         run = step(problem, searcher, run, evaluate)
         return replace(run, failures=sum(failures[1:], failures[0]))
+
+    def shards(self, searcher: Searcher) -> bool:
+        """Whether each device gets whole lanes. If not, the points are dealt out one by one."""
+        devices = 1 if self.mesh is None else self.mesh.size
+        return isinstance(searcher, Lanes) and devices > 1 and searcher.count % devices == 0
+
+
+def split_of(run: Run, lanes: bool) -> Any:
+    """Which parts of a run are split among devices: at most the searcher's state."""
+    return replace(jax.tree.map(lambda _: False, run), state=lanes)
+
+
+def _lanes_step(common: tuple[Problem, Lanes], run: Run) -> Run:
+    problem, lanes = common
+    after = step(problem, replace(lanes, sharded=True), run, partial(evaluate_traced, problem))
+    bests = from_all_devices(take(after.best, None))
+    agreed = run.with_best(take(bests, bests.score.argbest()))
+    return replace(after, best=agreed.best, improved_at=agreed.improved_at)
 
 
 def host_step(problem: Problem, setup: Setup, run: Run, host: HostEvaluator) -> Run:

@@ -1,5 +1,6 @@
 """Searchers made of searchers: restarting one, and running several together."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -99,10 +100,8 @@ class Together(Searcher):
         return tuple(states)
 
     def leader(self, state: tuple[Any, ...]) -> Candidate:
-        best, *others = (part.leader(own) for part, own in zip(self.parts, state, strict=True))
-        for other in others:
-            best = where(other.score.beats(best.score), other, best)
-        return best
+        leaders = (part.leader(own) for part, own in zip(self.parts, state, strict=True))
+        return reduce(Candidate.or_better, leaders)
 
     def unfinished(self, state: tuple[Any, ...]) -> bool:
         return any(part.unfinished(own) for part, own in zip(self.parts, state, strict=True))

@@ -77,7 +77,10 @@ class Run:
         """The run with the best of its points and a batch."""
         if not self.keeps_best:
             return self
-        best = self.best.updated(problem, vectors, answer)
+        return self.with_best(self.best.updated(problem, vectors, answer))
+
+    def with_best(self, best: Best) -> "Run":
+        """The run with a best point that is no worse than its own."""
         improved = best.score.beats(self.best.score) | (self.steps == 0)
         improved_at = jnp.where(improved, self.steps + 1, self.improved_at)
         return replace(self, best=best, improved_at=improved_at)

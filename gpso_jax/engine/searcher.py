@@ -9,7 +9,7 @@ from gpso_jax.algorithms.base import clipped
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import take
+from gpso_jax.problem.pytree import take, where
 from gpso_jax.problem.ranking import Score
 
 
@@ -18,6 +18,10 @@ class Candidate(NamedTuple):
 
     position: jax.Array
     score: Score
+
+    def or_better(self, other: "Candidate") -> "Candidate":
+        """This one, unless `other` beats it."""
+        return where(other.score.beats(self.score), other, self)
 
 
 class Batch(NamedTuple):

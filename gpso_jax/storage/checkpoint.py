@@ -17,7 +17,7 @@ from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import Opaque
 from gpso_jax.storage.archive import read_archive, write_archive
-from gpso_jax.storage.migrations import from_format_1
+from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, from_format_1
 
 KIND, VERSION = "checkpoint", 2
 _NEEDED = {"history", "best.vector"}
@@ -35,6 +35,7 @@ class Sizes(NamedTuple):
     """What sets the shapes of a run's arrays, beside the problem and the solver."""
 
     population: int
+    lanes: int
     counts: tuple[int, int]
 
 
@@ -64,6 +65,7 @@ class Checkpoint:
             "algorithm": f"{solver.options()}",
             "problem shape (the constraints)": None if problem.host else list(sizes.counts),
             "population": sizes.population,
+            "number of lanes": sizes.lanes,
             "setting of autodiff": problem.autodiff,
             "set of hyperparameters of the algorithm": _digest(solver),
             "problem's bounds": _digest((space.lower, space.upper, space.tables, *labels)),
@@ -86,7 +88,7 @@ class Checkpoint:
         if not {"identity", "key", *Saved._fields} <= set(header) or not set(arrays) >= _NEEDED:
             raise self._refusal("is damaged: parts are missing")
         for name, wanted in self._identity.items():
-            found = header["identity"].get(name)
+            found = (FORMAT_1_IDENTITY | header["identity"]).get(name)
             if found != wanted:
                 raise self._refusal(
                     f"comes from a different {name}: it has {str(found)[:200]}, "
@@ -124,7 +126,7 @@ class Checkpoint:
 
 def _named(run: Run) -> dict[str, Any]:
     return {
-        jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("state."): leaf
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(replace(run, x0=None))
     }
 

@@ -3,6 +3,9 @@
 import re
 from typing import Any
 
+FORMAT_1_IDENTITY = {"number of lanes": 1}
+"""What format 1 left unsaid about a run."""
+
 _POPULATION = re.compile(r"(^|\.)((swarm|memory)(\..*)?)$")
 _RUN = re.compile(r"best\..*|seed|steps|improved_at|failures")
 
