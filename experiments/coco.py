@@ -123,7 +123,7 @@ SOLVERS = {
 }
 
 
-def _suite(name, instances, functions, dimensions):
+def suite_of(name, instances, functions, dimensions):
     import cocoex
 
     cocoex.log_level("error")
@@ -137,7 +137,7 @@ def optima(*suite):
     import cocoex
 
     found = {}
-    for problem in (problems := _suite(*suite)):
+    for problem in (problems := suite_of(*suite)):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             name, observer = problem.id, cocoex.Observer("bbob", "result_folder: log")
             problem.observe_with(observer)
@@ -156,7 +156,7 @@ def shares(solver, suite, instances=3, functions=range(1, 25), evaluations=EVALU
     """
     chosen = (suite, instances, tuple(functions), DIMENSIONS)
     known, reached = optima(*chosen), []
-    for problem in _suite(*chosen):
+    for problem in suite_of(*chosen):
         counted = Counted(problem, known[problem.id], evaluations)
         with contextlib.suppress(Finished):
             solver(counted, 1000 * problem.id_function + problem.id_instance)

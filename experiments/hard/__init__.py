@@ -1,0 +1,1 @@
+"""Hard black boxes: rugged, large and random objectives, against the strongest peers."""
