@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpso_jax.ampl.model import Model
+from gpso_jax.ampl.operators import JUMPING
 from gpso_jax.ampl.tighten import stated_bounds
 from gpso_jax.problem.pytree import float_type
 
@@ -48,5 +49,8 @@ def choose_boxes(model: Model, low: np.ndarray, high: np.ndarray) -> Boxes:
         np.where(wide, np.maximum(anchor - reach, floor), floor),
         np.where(wide, np.minimum(anchor + reach, ceiling), ceiling),
     )
-    start = None if np.isnan(model.start).all() else anchor
+    # AMPL starts at zero, moved into the bounds. A jump often singles that point out, as a fixed
+    # charge does, and then no slope leads there.
+    jumps = any(node.operator in JUMPING for node in model.nodes)
+    start = anchor if jumps or not np.isnan(model.start).all() else None
     return Boxes((floor, ceiling), focus, start, (floor > low) | (ceiling < high))

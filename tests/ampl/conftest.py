@@ -7,6 +7,7 @@ def write(tmp_path):
 
     def write(data, name="model.nl"):
         path = tmp_path / name
+        path.unlink(missing_ok=True)  # Overwriting makes some file systems wait for the disk.
         path.write_bytes(data)
         return path
 

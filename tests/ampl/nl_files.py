@@ -98,8 +98,3 @@ def synthesis(order=None):
         extra=[("S", 0, 1, "priority"), ("", 1, 7), ("d", 1), ("", 0, 0.5)],
         order=order,
     )
-
-
-def clash():
-    """x + y ≥ 5 and x·y ≤ 9 with both variables in [0, 1]: the first is missed by 3 at best."""
-    return nl([(0, 1), (0, 1)], "v0", [("n0", {0: 1, 1: 1}, 5, INF), ("o2 v0 v1", {}, -INF, 9)])

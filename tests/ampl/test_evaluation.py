@@ -107,7 +107,7 @@ def test_every_operator_in_the_final_check(write):
             assert model.check(point).objective == pytest.approx(float(function(*point)), 1e-13)
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 def test_derivatives(write, jacobian):
     table = SMOOTH | STEPS
     del table["o21 o23 v0 n0.625 o28 v1 n1.5"]
@@ -124,9 +124,9 @@ def test_an_undefined_row_leaves_the_others_alone(write):
     problem = gpso.read_nl(write(nl([(-2, 2)] * 2, "o2 v0 v1", rows)))
     point = np.array([-1.0, 2.0])
     np.testing.assert_array_equal(problem.evaluate(point).ineq, [np.nan, np.nan, 0])
-    value, gradient = jax.value_and_grad(lambda x: problem.evaluate(x).value)(point)
+    value, gradient = jax.jit(jax.value_and_grad(lambda x: problem.evaluate(x).value))(point)
     assert (value, gradient.tolist()) == (-2, [2, -1])
-    assert jax.jacfwd(lambda x: problem.evaluate(x).ineq)(point)[2, 1] == 0
+    assert jax.jit(jax.jacfwd(lambda x: problem.evaluate(x).ineq))(point)[2, 1] == 0
 
 
 def test_new_operators_at_zero_and_far_out(write):

@@ -22,6 +22,7 @@ def read(path):
 
 
 # One test, so that parallel workers do not each repeat the run.
+@pytest.mark.slow
 def test_the_whole_experiment(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", "from gpso_jax.cli.main import main; exit(main())", "paper"],

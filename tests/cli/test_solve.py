@@ -13,7 +13,7 @@ import pytest
 import gpso_jax as gpso
 from gpso_jax.cli import answer, process
 from gpso_jax.cli.main import main
-from tests.ampl.nl_files import INF, clash, nl, synthesis
+from tests.ampl.nl_files import INF, nl, synthesis
 
 
 @pytest.fixture
@@ -48,11 +48,14 @@ def test_a_seed_repeats_and_evaluations_are_limited(solve):
 
 def test_no_feasible_point_names_the_worst_constraints(solve, tmp_path):
     (tmp_path / "my model.row").write_text("demand\narea\ncost\n")
-    code, out, _ = solve(clash(), "--json", "--max-evaluations", "3000")
+    # Only a number differs from the model above, so its compiled loop serves again.
+    too_demanding = synthesis().replace(b"2 1.25", b"2 5").replace(b"1 1.6\nb", b"1 9\nb")
+    code, out, _ = solve(too_demanding, "--json", "--max-evaluations", "3000")
     found = json.loads(out)
     assert (code, found["feasible"], found["status"]) == (1, False, "no_feasible_point")
-    assert found["worst"] == [{"name": "demand", "violation": pytest.approx(5 - sum(found["x"]))}]
-    code, out, _ = solve(clash(), "--max-evaluations", "3000")
+    x, y = found["x"]
+    assert found["worst"] == [{"name": "demand", "violation": pytest.approx(5 - x**2 - y)}]
+    code, out, _ = solve(too_demanding, "--max-evaluations", "3000")
     assert "demand" in out and "area" not in out and "infeasible" not in out.lower()
 
 
@@ -63,6 +66,33 @@ def test_an_unbounded_model_with_its_answer_far_away(solve):
     found = json.loads(solve(data, "--json", "--max-evaluations", "5000")[1])
     assert found["x"] == pytest.approx([5000, 7], rel=1e-3)
     assert "x0 is unbounded" in found["assumptions"][0]
+
+
+def one_of_three():
+    """Minimize (d − 4)² with d in {1, 3, 7}, as AMPL writes it: binaries, and hints beside them."""
+    hints = [("S", 0, 3, "sos"), *(("", v, 1) for v in (1, 2, 3))]
+    hints += [("S", 4, 3, "sosref"), ("", 1, 1.0), ("", 2, 3.0), ("", 3, 7.0)]
+    rows = [("n0", {0: -1, 1: 1, 2: 3, 3: 7}, 0, 0), ("n0", {1: 1, 2: 1, 3: 1}, 1, 1)]
+    kinds = {"nonlinear": "0 1 0", "discrete": "3 0 0 0 0"}
+    return nl([(1, 7), *[(0, 1)] * 3], "o77 o1 v0 n4", rows, extra=hints, **kinds)
+
+
+AWKWARD = {
+    "undefined test": (nl([(-5, 5)], "o35 o23 o43 v0 n0 o0 v0 n10 v0"), 1, 1),
+    "round": (nl([(0.15, 0.2)], "o57 v0 n1"), 0.15, 0.1),
+    "fixed charge": (nl([(0, 5)], "o35 o29 v0 n0 o1 n10 v0 n0"), 0, 0),
+    "hints": (one_of_three(), 3, 1),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_models_from_end_to_end(solve, name):
+    data, first, objective = AWKWARD[name]
+    code, out, _ = solve(data, "--json")
+    found = json.loads(out)
+    assert code == 0
+    assert (found["x"][0], found["objective"]) == pytest.approx((first, objective), abs=1e-5)
 
 
 def fake_result(x, **changes):
@@ -135,6 +165,7 @@ sys.exit(code)
 """
 
 
+@pytest.mark.slow
 def test_as_a_process_of_its_own(tmp_path):
     (tmp_path / "model.nl").write_bytes(synthesis("<"))
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
