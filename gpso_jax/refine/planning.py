@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.refine import settings
 from gpso_jax.refine.linear import diagonal, dot
 from gpso_jax.refine.quadratic import Program, price, solve_program
 from gpso_jax.refine.slopes import Box, Linear, finite, violations
@@ -20,15 +21,16 @@ class Region(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A trial point, and what the model expects there."""
+    """A trial point, and what the model predicts there."""
 
     x: jax.Array
     values: jax.Array
     multipliers: jax.Array
+    """λ."""
     weights: jax.Array
     """What puts the constraints on one scale."""
     penalties: jax.Array
-    """The price of each constraint's violation in the merit function."""
+    """μ, the price of each constraint's violation in the merit function."""
     blocked: jax.Array
     """Whether even the linearised constraints cannot be met."""
     limited: jax.Array
@@ -38,7 +40,7 @@ class Plan(NamedTuple):
 
 
 def plan(
-    here: Linear,
+    iterate: Linear,
     hessian: jax.Array,
     box: Box,
     region: Region,
@@ -46,7 +48,7 @@ def plan(
     tolerance: jax.Array,
 ) -> Plan:
     """The best point of the local model in a region."""
-    x, values, slopes = here
+    x, values, slopes = iterate
     eps = float(np.finfo(x.dtype).eps)
     centre = jnp.clip(x, region.low, region.high)
     low = jnp.maximum(region.low, centre - region.reach)
@@ -56,7 +58,7 @@ def plan(
 
     gradient = scale * (slopes[0] + dot(hessian, shift))
     curvature = scale[:, None] * hessian * scale[None]
-    size = jnp.maximum(abs(gradient), 1e3 * eps * jnp.diagonal(curvature)).max()
+    size = jnp.maximum(abs(gradient), 1e3 * eps * curvature.ravel()[:: len(x) + 1]).max()
     size = jnp.where(size > 0, size, 1)
     rows = slopes[1:] * scale[None]
     norms = abs(rows).sum(1)
@@ -92,7 +94,9 @@ def plan(
         values=expected,
         multipliers=jnp.where(trusted, size * weights * multipliers, 0),
         weights=finite(1 / abs(slopes[1:]).sum(1)),
-        penalties=size * weights * jnp.maximum(1.5 * abs(multipliers), 0.1),
+        penalties=size
+        * weights
+        * jnp.maximum(settings.PENALTY_MARGIN * abs(multipliers), settings.LEAST_PENALTY),
         blocked=(left > tolerance + rounding + eps**0.4 * norms).any(),
         limited=at_edge.any(),
         bend=bend,

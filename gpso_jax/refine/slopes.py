@@ -15,6 +15,7 @@ import numpy as np
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.space import Space
+from gpso_jax.refine import settings
 from gpso_jax.refine.linear import dot
 
 
@@ -42,13 +43,15 @@ class Box(NamedTuple):
 
     def small_step(self, x: jax.Array) -> jax.Array:
         """The step of a finite difference."""
-        return float(np.finfo(x.dtype).eps) ** 0.5 * jnp.maximum(abs(x), 0.03 * self.unit)
+        return float(np.finfo(x.dtype).eps) ** 0.5 * jnp.maximum(
+            abs(x), settings.TYPICAL_SIZE * self.unit
+        )
 
     def neighbours(self, x: jax.Array, spacing: Any, upward: Any) -> jax.Array:
         """Where to probe each coordinate. An integer at a whole value looks `upward` or down."""
         centre = self.whole(x)
         real = jnp.minimum(spacing * self.small_step(x), (self.high - self.low) / 4)
-        up = jnp.where(abs(x - centre) > 1e-4, x > centre, upward)
+        up = jnp.where(abs(x - centre) > 10 * settings.WHOLE, x > centre, upward)
         step = jnp.where(self.integer, jnp.where(up, 1, -1).astype(x.dtype), real)
         fits = (self.low <= centre + step) & (centre + step <= self.high)
         return jnp.clip(jnp.where(fits, centre + step, centre - step), self.low, self.high)
@@ -61,6 +64,19 @@ class Linear(NamedTuple):
     values: jax.Array
     slopes: jax.Array
     """Per `unit` of each coordinate, with shape (rows, coordinates)."""
+
+
+class Rows(NamedTuple):
+    """For each constraint, whether it is an equality, and its tolerance."""
+
+    equality: np.ndarray
+    tolerance: jax.Array
+
+    @classmethod
+    def of(cls, problem: Problem, counts: tuple[int, int]) -> "Rows":
+        """The inequalities, then the equalities."""
+        equality = equality_mask(counts)
+        return cls(equality, jnp.where(equality, problem.tolerance[1], problem.tolerance[0]))
 
 
 def table(problem: Problem, answer: Evaluation) -> jax.Array:

@@ -7,40 +7,35 @@ import jax.numpy as jnp
 from jax import lax
 
 from gpso_jax.problem.pytree import where
-
-_MOST_WAITING = 128
-"""Beyond this many open nodes, a new one takes the place of the least promising."""
-
-_LEAST_STEP = 0.05
-"""A shorter cut counts as this long, or switches that barely leak would look endlessly dear."""
+from gpso_jax.refine import settings
 
 _LOW, _HIGH, _START, _STEP = range(4)
 _PARENT, _ESTIMATE = range(2)
 
 
 class Tree(NamedTuple):
-    """The node being searched, the nodes that wait, and what branching has cost so far."""
+    """The node being searched, the open nodes, and what branching has cost so far."""
 
     node: jax.Array
     """Four rows: lower bounds, upper bounds, the parent's point, and how far the branch cut it."""
     parent: jax.Array
     """The cost at which the node's parent ended."""
-    waiting: jax.Array
-    notes: jax.Array
-    """For each waiting node: its parent's cost, and an estimate of its own. Infinite if free."""
-    rises: jax.Array
-    """Pseudo-costs: for going down and for going up, the summed rise per unit and their count."""
+    open_nodes: jax.Array
+    costs: jax.Array
+    """For each open node: its parent's cost, and an estimate of its own. Infinite if free."""
+    pseudo_costs: jax.Array
+    """For going down and for going up, the summed rise per unit and their count."""
 
     @classmethod
     def root(cls, low: jax.Array, high: jax.Array, integers: int) -> "Tree":
         """A tree with no branches."""
-        room, dtype = min(8 * integers + 1, _MOST_WAITING), low.dtype
+        room, dtype = min(8 * integers + 1, settings.MOST_OPEN_NODES), low.dtype
         return cls(
             node=root_node(low, high, low),
             parent=jnp.full((), -jnp.inf, dtype),
-            waiting=jnp.zeros((room, 4, len(low)), dtype),
-            notes=jnp.full((room, 2), jnp.inf, dtype),
-            rises=jnp.zeros((2, 2, len(low)), dtype),
+            open_nodes=jnp.zeros((room, 4, len(low)), dtype),
+            costs=jnp.full((room, 2), jnp.inf, dtype),
+            pseudo_costs=jnp.zeros((2, 2, len(low)), dtype),
         )
 
     @property
@@ -58,25 +53,32 @@ class Tree(NamedTuple):
         step = self.node[_STEP]
         rise = jnp.maximum(cost - self.parent, 0)
         sides = on & jnp.isfinite(rise) & jnp.stack([step < 0, step > 0])
-        both = jnp.stack([rise / jnp.maximum(abs(step), _LEAST_STEP), jnp.ones_like(step)])
-        return self._replace(rises=self.rises + jnp.where(sides[None], both[:, None], 0))
+        both = jnp.stack(
+            [rise / jnp.maximum(abs(step), settings.LEAST_FRACTION), jnp.ones_like(step)]
+        )
+        return self._replace(
+            pseudo_costs=self.pseudo_costs + jnp.where(sides[None], both[:, None], 0)
+        )
 
     def choose(
-        self, x: jax.Array, weight: jax.Array, style: jax.Array, draw: Any
+        self, x: jax.Array, weight: jax.Array, diving: jax.Array, tossing: jax.Array, draw: Any
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Which coordinate to branch on, whether to go up first, and the other side's rise.
 
         Only coordinates with some `weight` are candidates.
         """
-        totals, counts = self.rises
+        totals, counts = self.pseudo_costs
         usual = totals.sum() / jnp.maximum(counts.sum(), 1)
         fraction = x - jnp.floor(x)
-        distance = jnp.maximum(jnp.stack([fraction, 1 - fraction]), _LEAST_STEP)
-        rises = distance * (totals + 0.3 * usual) / (counts + 0.3)
+        distance = jnp.maximum(jnp.stack([fraction, 1 - fraction]), settings.LEAST_FRACTION)
+        rises = (
+            distance
+            * (totals + settings.PRIOR_BRANCHES * usual)
+            / (counts + settings.PRIOR_BRANCHES)
+        )
+        # The product rule. The distance breaks ties, and noise makes each round's tree its own.
         down, up = jnp.where(usual > 0, rises / usual, 0) + 0.01 * distance
         noise, coin = draw.pair(x.shape)
-        # Rounding up what is largest suits choices of one among many; pseudo-costs suit the rest.
-        diving, tossing = style < 0.2, style < 0.35
         priority = jnp.where(diving, fraction, jnp.sqrt(down * up)) * (1 + noise / 2)
         index = lax.argmax(weight * priority, 0, jnp.int32)
         chosen = (weight > 0) & (jnp.arange(len(x), dtype=jnp.int32) == index)
@@ -97,30 +99,30 @@ class Tree(NamedTuple):
     def push(
         self, node: jax.Array, parent: jax.Array, estimate: jax.Array, on: jax.Array
     ) -> "Tree":
-        """If `on`, let `node` wait."""
-        slot = lax.argmax(self.notes[:, _ESTIMATE], 0, jnp.int32)
-        kept = jnp.where(on, node, _row(self.waiting, slot))
-        note = jnp.stack([parent, estimate])[None]
+        """If `on`, keep `node` open."""
+        slot = lax.argmax(self.costs[:, _ESTIMATE], 0, jnp.int32)
+        kept = jnp.where(on, node, _row(self.open_nodes, slot))
+        cost = jnp.stack([parent, estimate])[None]
         return self._replace(
-            waiting=lax.dynamic_update_index_in_dim(self.waiting, kept, slot, 0),
-            notes=jnp.where(on & (self._slots == slot), note, self.notes),
+            open_nodes=lax.dynamic_update_index_in_dim(self.open_nodes, kept, slot, 0),
+            costs=jnp.where(on & (self._slots == slot), cost, self.costs),
         )
 
     def pop(self, cutoff: jax.Array, on: jax.Array) -> tuple["Tree", jax.Array]:
         """If `on`, move to the most promising node below `cutoff`; and whether there was one."""
-        notes = jnp.where(self.notes[:, _PARENT, None] < cutoff, self.notes, jnp.inf)
-        slot = lax.argmin(notes[:, _ESTIMATE], 0, jnp.int32)
-        parent = _row(notes, slot)[_PARENT]
-        tree = self._replace(notes=jnp.where(on & (self._slots == slot), jnp.inf, notes))
-        return tree.enter(_row(self.waiting, slot), parent, on), parent < jnp.inf
+        costs = jnp.where(self.costs[:, _PARENT, None] < cutoff, self.costs, jnp.inf)
+        slot = lax.argmin(costs[:, _ESTIMATE], 0, jnp.int32)
+        parent = _row(costs, slot)[_PARENT]
+        tree = self._replace(costs=jnp.where(on & (self._slots == slot), jnp.inf, costs))
+        return tree.enter(_row(self.open_nodes, slot), parent, on), parent < jnp.inf
 
     def restart(self, root: jax.Array, on: jax.Array) -> "Tree":
         """If `on`, drop every node and begin at `root`. The pseudo-costs are kept."""
-        return self._replace(notes=jnp.where(on, jnp.inf, self.notes)).enter(root, -jnp.inf, on)
+        return self._replace(costs=jnp.where(on, jnp.inf, self.costs)).enter(root, -jnp.inf, on)
 
     @property
     def _slots(self) -> jax.Array:
-        return jnp.arange(len(self.notes), dtype=jnp.int32)[:, None]
+        return jnp.arange(len(self.costs), dtype=jnp.int32)[:, None]
 
 
 def root_node(low: jax.Array, high: jax.Array, start: jax.Array) -> jax.Array:

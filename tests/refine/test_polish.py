@@ -44,6 +44,13 @@ def test_branching_finds_the_best_of_many_assignments():
     assert result.fun == pytest.approx(best, abs=1e-4)
 
 
+def test_accuracy_does_not_depend_on_the_width_of_the_box(precision):
+    width = 1e5 if precision == np.float32 else 1e9
+    circle = gpso.Problem(jnp.sum, gpso.Real(-width, width, shape=2), eq=lambda x: x @ x - 1)
+    results = [gpso.solve(circle, key=seed) for seed in range(20)]
+    assert sum(r.feasible and abs(r.fun + 2**0.5) < 1e-3 for r in results) >= 19
+
+
 def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2).sum()
 
