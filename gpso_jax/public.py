@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING
 from gpso_jax.algorithms.bare_bones import BBPSO, BBPSOGJ
 from gpso_jax.algorithms.base import Algorithm, grid
 from gpso_jax.algorithms.chaotic import PSOT7, PSOT8
+from gpso_jax.algorithms.cmaes import CMAES
+from gpso_jax.algorithms.de import DE
+from gpso_jax.algorithms.es import ES
+from gpso_jax.algorithms.evosax import from_evosax
 from gpso_jax.algorithms.gpso import GPSO
 from gpso_jax.algorithms.pso import PSO
 from gpso_jax.algorithms.shade import SHADE
@@ -27,6 +31,9 @@ if TYPE_CHECKING:  # The package imports these only when they are asked for.
 __all__ = [
     "BBPSO",
     "BBPSOGJ",
+    "CMAES",
+    "DE",
+    "ES",
     "GPSO",
     "PSO",
     "PSOT7",
@@ -46,6 +53,7 @@ __all__ = [
     "Sweep",
     "__version__",
     "ask",
+    "from_evosax",
     "grid",
     "init",
     "maximize",

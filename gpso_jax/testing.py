@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,10 +58,12 @@ def check_algorithm(algorithm: Algorithm | Hybrid) -> None:
             f"{name}.move gives NaN positions for {situation}, with one coordinate fixed "
             "(low = high). Look for 0/0 and inf - inf.",
         )
-    _require(
-        np.array_equal(positions, _moves(search, swarms)),
-        f"{name} moves the same swarm in two different ways. Take every random number from "
-        "`draw`, and keep all state in `memory`.",
+    chex.assert_trees_all_equal(
+        positions,
+        _moves(search, swarms),
+        custom_message=f"{name} moves the same swarm in two different ways. Take every random "
+        "number from `draw`, and keep all state in `memory`.",
+        include_default_message=False,
     )
     _check_search(algorithm, name)
 
@@ -96,6 +99,7 @@ def _swarms() -> Swarm:
         "position": position,
         "personal_best": best,
         "score": Score(cost, (cost - 8).clip(0)),
+        "latest": Score(cost + cost % 2, (cost - 8).clip(0)),
         "improved": cost % 2 == 0,
         "leader": best[0],
         "low": low,
@@ -107,17 +111,18 @@ def _swarms() -> Swarm:
     met = np.broadcast_to(best[0], best.shape)
     zero, infinite = np.zeros_like(cost), np.full_like(cost, np.inf)
     idle = ordinary | {"improved": np.zeros(_POPULATION, bool)}
-    collapsed = idle | {"position": met, "personal_best": met, "score": Score(zero, zero)}
-    lost = idle | {"score": Score(infinite, infinite)}
+    level, worst = Score(zero, zero), Score(infinite, infinite)
+    collapsed = idle | {"position": met, "personal_best": met, "score": level, "latest": level}
+    lost = idle | {"score": worst, "latest": worst}
     swarms = (Swarm(**fields) for fields in (ordinary, collapsed, lost))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *swarms)
 
 
 def _moves(algorithm: Algorithm, swarms: Swarm) -> np.ndarray:
-    """The positions after two moves of each swarm, traced anew."""
+    """The positions after three moves of each swarm, traced anew."""
     name = type(algorithm).__name__
 
-    def twice(algorithm: Algorithm, swarm: Swarm) -> jax.Array:
+    def thrice(algorithm: Algorithm, swarm: Swarm) -> jax.Array:
         unevaluated = Swarm.at(swarm.position, swarm.low, swarm.high, swarm.iterations, True)
         with _blaming(f"{name}.init"):
             memory = jax.tree.map(jnp.asarray, algorithm.init(unevaluated))
@@ -130,9 +135,9 @@ def _moves(algorithm: Algorithm, swarms: Swarm) -> np.ndarray:
             kept = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved[1], memory)
             return kept, moved[0]
 
-        return jax.lax.scan(once, memory, jnp.arange(1, 3, dtype=jnp.int32))[1]
+        return jax.lax.scan(once, memory, jnp.arange(1, 4, dtype=jnp.int32))[1]
 
-    return np.asarray(jax.jit(jax.vmap(twice, (None, 0)))(algorithm, swarms))
+    return np.asarray(jax.jit(jax.vmap(thrice, (None, 0)))(algorithm, swarms))
 
 
 def _check_answer(algorithm: Algorithm, swarm: Swarm, memory: Any, moved: Any) -> None:

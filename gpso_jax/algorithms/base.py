@@ -84,13 +84,24 @@ class Settings:
         options = {}
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
+            if field.metadata.get("newer") and value == field.default:
+                continue  # A checkpoint from before the field existed must still match.
             if isinstance(value, Settings):
                 options[field.name] = f"{value.label}{value.options() or ''}"
             elif callable(value):
                 options[field.name] = getattr(value, "__qualname__", type(value).__name__)
+            elif isinstance(value, tuple) and hasattr(value, "update"):
+                options[field.name] = _optimizer_name(value)
             elif field.metadata.get("static") or not is_numeric(value):
                 options[field.name] = repr(value)
         return options
+
+
+def _optimizer_name(optimizer: Any) -> str:
+    """An Optax optimizer has no name, and its `repr` holds addresses. Its states have names."""
+    state = jax.eval_shape(optimizer.init, np.zeros(1, np.float32))
+    parts = state if type(state) is tuple else (state,)
+    return f"optax({', '.join(type(part).__name__ for part in parts)})"
 
 
 class Algorithm(Settings):
@@ -117,13 +128,17 @@ class Algorithm(Settings):
 
 def check_move(algorithm: Algorithm, swarm: Swarm, memory: Any, moved: Any) -> None:
     """Refuse an answer of `move` whose form is not that of the positions and memory it got."""
+    import chex  # Here, so that importing the package does not wait for it.
+
     name = f"{type(algorithm).__name__}.move"
     if not isinstance(moved, tuple) or len(moved) != 2:
         raise TypeError(f"{name} must return a pair: (positions, memory).")
     for what, old, new in (("positions", swarm.position, moved[0]), ("memory", memory, moved[1])):
-        expected, got = jax.tree.map(jnp.shape, old), jax.tree.map(jnp.shape, new)
-        if expected != got:
-            raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.")
+        try:
+            chex.assert_trees_all_equal_shapes(*jax.tree.map(jnp.asarray, (old, new)))
+        except AssertionError:
+            expected, got = jax.tree.map(jnp.shape, (old, new))
+            raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.") from None
 
 
 S = TypeVar("S", bound=Settings)

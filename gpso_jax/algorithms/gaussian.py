@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     """Σ |w|."""
     squares: jax.Array
     """Σ w²."""
-    count: jax.Array
+    points: jax.Array
     """The number of points (λ)."""
 
 
@@ -119,7 +119,7 @@ class Gaussian:
         """The points of the box for standard normal draws, one in each row."""
         steps = draws if self.factor is None else _product("pj,ij->pi", draws, self.factor)
         points = self.mean[None] + (self.scale * self._width)[None] * steps
-        return folded(points, *(jnp.asarray(part)[None] for part in self._box))
+        return folded(points, *(part[None] for part in self._box))
 
     def observed(self, draws: jax.Array, score: Score, live: jax.Array | None = None) -> "Gaussian":
         """Rank the live rows among themselves, and add them to the evidence."""
@@ -147,7 +147,7 @@ class Gaussian:
         informed = evidence.weight[0] > 0
         weight = jnp.where(informed, evidence.weight, 1)
         mass = weight**2 / jnp.where(informed, evidence.squares, 1)
-        rates = _rates(n, mass, evidence.count, factor is not None)
+        rates = _rates(n, mass, evidence.points, factor is not None)
         z = evidence.shift / weight[0]
         y = z if factor is None else _product("ij,j->i", factor, z)
 
@@ -185,7 +185,7 @@ class Gaussian:
             evidence=jax.tree.map(jnp.zeros_like, evidence),
             ties=jnp.where(informed, 0, self.ties + 1),
         )
-        return moved._with_margin(1 / (n * jnp.maximum(evidence.count, 2)))
+        return moved._with_margin(1 / (n * jnp.maximum(evidence.points, 2)))
 
     def _with_margin(self, margin: jax.Array) -> "Gaussian":
         """Keep a chance of `margin` that an integer changes, after Hamano et al. (GECCO 2022)."""
@@ -214,10 +214,10 @@ class Gaussian:
         return self._width > 0 if self.integer is None else (self._width > 0) & ~self.integer
 
     @property
-    def _box(self) -> tuple[jax.Array, jax.Array, Any]:
+    def _box(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The arguments of `folded`. Integers are only mirrored, which keeps their cells even."""
-        bend = BEND if self.integer is None else jnp.where(self.integer, 0, BEND)
-        return self.low, self.high, bend
+        integer = np.zeros(1, bool) if self.integer is None else self.integer
+        return self.low, self.high, jnp.where(integer, 0, BEND)
 
 
 class _Rates(NamedTuple):

@@ -1,5 +1,7 @@
 """Standard particle swarm optimization."""
 
+from dataclasses import field
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 from gpso_jax.algorithms.base import ANY, NON_NEGATIVE, Algorithm, limited, scheduled
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.swarm import Swarm
+from gpso_jax.problem.pytree import where
 
 VELOCITY_LIMITS = {
     "c1": NON_NEGATIVE,
@@ -18,12 +21,21 @@ VELOCITY_LIMITS = {
 
 
 def accelerate(
-    rule: Any, swarm: Swarm, velocity: jax.Array, inertia: Any, factors: tuple[jax.Array, jax.Array]
+    rule: Any,
+    swarm: Swarm,
+    velocity: jax.Array,
+    inertia: Any,
+    factors: tuple[jax.Array, jax.Array],
+    guide: jax.Array | None = None,
 ) -> jax.Array:
-    """v ← ω·v + c1·r1·(p − x) + c2·r2·(g − x), within the rule's velocity limit."""
+    """v ← ω·v + c1·r1·(p − x) + c2·r2·(g − x), within the rule's velocity limit.
+
+    g is the leader, unless `guide` gives each particle its own.
+    """
     r1, r2 = factors
+    guide = swarm.leader[None] if guide is None else guide
     own = rule.c1 * r1 * (swarm.personal_best - swarm.position)
-    social = rule.c2 * r2 * (swarm.leader[None] - swarm.position)
+    social = rule.c2 * r2 * (guide - swarm.position)
     return limited(inertia * velocity + own + social, rule.max_velocity, swarm)
 
 
@@ -36,6 +48,7 @@ class PSO(Algorithm):
         inertia: ω, a number or an Optax schedule. The defaults are the constriction values.
         max_velocity: A fraction of each range, or None.
         per_particle: Share r1 and r2 across a particle's coordinates.
+        topology: "global", or "ring", where g is the best of a particle and its two neighbours.
     """
 
     c1: float = 1.49618
@@ -43,8 +56,14 @@ class PSO(Algorithm):
     inertia: Any = 0.7298
     max_velocity: float | None = None
     per_particle: bool = False
+    topology: str = field(default="global", kw_only=True, metadata={"newer": True})
 
     limits: ClassVar = VELOCITY_LIMITS
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.topology not in ("global", "ring"):
+            raise ValueError(f'PSO: topology must be "global" or "ring", not {self.topology!r}.')
 
     def init(self, swarm: Swarm) -> jax.Array:
         return jnp.zeros_like(swarm.position)
@@ -54,5 +73,15 @@ class PSO(Algorithm):
             r1, r2 = (r[:, None] for r in draw.pair(draw.shape[:1]))
         else:
             r1, r2 = draw.pair()
-        velocity = accelerate(self, swarm, memory, scheduled(self.inertia, swarm), (r1, r2))
+        guide = _best_neighbours(swarm) if self.topology == "ring" else None
+        velocity = accelerate(self, swarm, memory, scheduled(self.inertia, swarm), (r1, r2), guide)
         return swarm.position + velocity, velocity
+
+
+def _best_neighbours(swarm: Swarm) -> jax.Array:
+    """For each particle, the best personal best among its own and those on either side."""
+    best = own = (swarm.personal_best, swarm.score.relaxed(swarm.allowance))
+    for side in (1, -1):
+        other = jax.tree.map(partial(jnp.roll, shift=side, axis=0), own)
+        best = where(other[1].beats(best[1]), other, best)
+    return best[0]

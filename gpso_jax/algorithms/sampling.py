@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.problem.pytree import take
 from gpso_jax.problem.ranking import Score
 
@@ -13,6 +14,20 @@ _FEW = 128
 """Up to this many points, comparing all pairs is quicker to compile and to run than sorting."""
 BEND = 0.05
 """The share of a range, at each end, in which `folded` is a parabola. It is pycma's."""
+SHARE = (1e-30, 1.0)
+"""The limits of a share that must not be 0."""
+
+
+def latest(swarm: Swarm) -> Score:
+    """The scores of the current positions, with the swarm's allowance."""
+    assert swarm.latest is not None, "Only `move` has scores for the positions."
+    return swarm.latest.relaxed(swarm.allowance)
+
+
+def require_population(swarm: Swarm, least: int) -> None:
+    """Refuse a swarm that is too small to rank."""
+    if len(swarm.position) < least:
+        raise ValueError(f"population must be at least {least}, not {len(swarm.position)}.")
 
 
 def ranks(score: Score, live: jax.Array | None = None) -> jax.Array:

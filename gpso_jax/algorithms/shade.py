@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.base import PROBABILITY, Algorithm, rows
+from gpso_jax.algorithms.de import crossed
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.problem.problem import count_of
@@ -50,7 +51,7 @@ class SHADE(Algorithm):
 
     def move(self, swarm: Swarm, memory: Memory, draw: Draws) -> tuple[jax.Array, Memory]:
         parents = swarm.personal_best
-        population, size = parents.shape
+        population = len(parents)
         archive = where(swarm.improved, memory.parents, memory.archive)
         history = _learn(memory, swarm.improved)
         tried = _sample(history, draw)
@@ -61,16 +62,7 @@ class SHADE(Algorithm):
         a, b = draw.donors(2, others=True)
         other = where(draw.uniform((population,)) < 0.5, rows(archive, b), rows(parents, b))
         mutant = parents + scale * (best - parents) + scale * (rows(parents, a) - other)
-        # A coordinate that leaves the box goes halfway to the bound, which keeps the spread.
-        low, high = swarm.low[None], swarm.high[None]
-        mutant = jnp.where(mutant < low, parents / 2 + low / 2, mutant)
-        mutant = jnp.where(mutant > high, parents / 2 + high / 2, mutant)
-
-        always = (
-            draw.integers(size, (population,))[:, None] == jnp.arange(size, dtype="int32")[None]
-        )
-        trial = jnp.where(always | (draw.uniform() < crossover), mutant, parents)
-        return trial, Memory(history, tried, parents, archive)
+        return crossed(swarm, mutant, crossover, draw), Memory(history, tried, parents, archive)
 
 
 def _learn(memory: Memory, improved: jax.Array) -> jax.Array:

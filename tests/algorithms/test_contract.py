@@ -19,6 +19,9 @@ PLAIN = [
     gpso.BBPSO(),
     gpso.BBPSOGJ(),
     gpso.SHADE(),
+    gpso.DE(),
+    gpso.CMAES(),
+    gpso.ES(),
 ]
 
 

@@ -22,6 +22,13 @@ def test_numbers_are_data_and_the_rest_is_structure():
     assert jax.tree.map(lambda x: 2 * x, gpso.PSO(1.0, 2.0, 0.25)) == gpso.PSO(2.0, 4.0, 0.5)
 
 
+def test_options_are_those_of_older_checkpoints_and_of_other_processes():
+    assert gpso.PSO().options() == {"max_velocity": "None", "per_particle": "False"}
+    assert gpso.PSO(topology="ring").options()["topology"] == "'ring'"
+    adam = gpso.ES(optax.adam(0.1)).options()
+    assert adam == gpso.ES(optax.adam(0.1)).options() != gpso.ES(optax.sgd(0.1)).options()
+
+
 def test_algorithms_are_frozen_values():
     algorithm = gpso.Hybrid(gpso.GPSO(c1=1.0), repair=2)
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -34,6 +41,10 @@ def test_algorithms_are_frozen_values():
     ("kind", "settings"),
     [
         (gpso.GPSO, {"c1": -1}),
+        (gpso.PSO, {"topology": "star"}),
+        (gpso.CMAES, {"sigma": 0}),
+        (gpso.CMAES, {"diagonal": 1}),
+        (gpso.DE, {"crossover": 2}),
         (gpso.GPSO, {"c1": None}),
         (gpso.GPSO, {"c2": [1, 2]}),
         (gpso.GPSO, {"mutation_rate": 1.5}),

@@ -18,6 +18,7 @@ LOW, HIGH = -np.arange(1.0, SIZE + 1), np.arange(2.0, SIZE + 2)
 X, P, OLD, ARCHIVE = rng.uniform(LOW, HIGH, (4, PARTICLES, SIZE))
 V = rng.normal(size=X.shape)
 COST = rng.permutation(PARTICLES).astype(float)
+LATEST = np.random.default_rng(2).normal(size=PARTICLES)
 G = P[COST.argmin()]
 IMPROVED = np.arange(PARTICLES) % 3 == 0
 
@@ -42,7 +43,7 @@ def move(algorithm, memory, improved=IMPROVED):
         draw = Recorder()
         return *algorithm.move(swarm, memory, draw), draw.log
 
-    swarm = Swarm(X, P, Score(COST, None), improved, G, LOW, HIGH, T, NI, 0.0)
+    swarm = Swarm(X, P, Score(COST, None), improved, G, LOW, HIGH, T, NI, 0.0, Score(LATEST, None))
     return jax.device_get(recorded(algorithm, swarm, memory))
 
 
@@ -200,6 +201,39 @@ def test_shade(improved):
         crosses = (cross[i] < cr) | (np.arange(SIZE) == forced[i])
         close(memory.tried[i], [f, cr], rtol=1e-9)
         close(position[i], np.where(crosses, mutant, P[i]), atol=1e-9)
+
+
+def test_ring():
+    position, _, log = move(gpso.PSO(1.0, 2.0, 0.5, topology="ring"), V)
+    ((r1, r2),) = log["pair"]
+    for i in range(PARTICLES):
+        guide = P[min([i - 1, i, (i + 1) % PARTICLES], key=COST.__getitem__)]
+        close(position[i], X[i] + 0.5 * V[i] + r1[i] * (P[i] - X[i]) + 2 * r2[i] * (guide - X[i]))
+
+
+def test_differential_evolution():
+    position, _, log = move(gpso.DE(0.7, 0.4), None)
+    ((a, b, c),), (forced,), (cross,) = log["donors"], log["integers"], log["uniform"]
+    for i in range(PARTICLES):
+        assert len({i, a[i], b[i], c[i]}) == 4
+        mutant = P[a[i]] + 0.7 * (P[b[i]] - P[c[i]])
+        mutant = np.where(mutant < LOW, (P[i] + LOW) / 2, mutant)
+        mutant = np.where(mutant > HIGH, (P[i] + HIGH) / 2, mutant)
+        close(
+            position[i], np.where((cross[i] < 0.4) | (np.arange(SIZE) == forced[i]), mutant, P[i])
+        )
+
+
+def test_evolution_strategy():
+    algorithm, noise = gpso.ES(optax.sgd(0.3), sigma=0.2, decay=0.5), V[: PARTICLES // 2]
+    before = algorithm.init(Swarm.at(X, LOW, HIGH, NI, False))._replace(noise=noise)
+    position, after, log = move(algorithm, before)
+    centred = LATEST.argsort().argsort() / (PARTICLES - 1) - 0.5
+    gradient = centred @ np.vstack([noise, -noise]) / PARTICLES
+    mean = np.clip(X[0] - 0.3 * gradient * (HIGH - LOW), LOW, HIGH)
+    offset = 0.2 * 0.5 ** (T / NI) * (HIGH - LOW) * log["normal"][0]
+    close(position, np.vstack([mean + offset, mean - offset]))
+    close(after.noise, log["normal"][0])
 
 
 def test_selection_follows_the_shrinking_allowance():
