@@ -1,45 +1,24 @@
 """Evaluating functions that JAX cannot trace."""
 
-import uuid
-from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
 import jax
 import numpy as np
 
-from gpso_jax.problem.functions import Call, Evaluation, Functions, ShapeError
+from gpso_jax.drivers.calls import Job, Outcome, host_point
+from gpso_jax.problem.functions import Evaluation, Functions, ShapeError
+from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced
-from gpso_jax.problem.space import Space
 
-
-def host_point(space: Space, vectors: np.ndarray) -> Any:
-    """Vectors as a host function receives them: Python numbers, labels and 64-bit arrays."""
-    leaves = space.structure.flatten_up_to(space.unflatten(np.array(vectors, np.float64)))
-    plain = (
-        leaf.item() if slot.labels is None and not leaf.ndim else leaf
-        for slot, leaf in zip(space.slots, leaves, strict=True)
-    )
-    return jax.tree.unflatten(space.structure, plain)
-
-
-class _Job:
-    """One call. A plain object, because Dask looks inside tuples and merges equal tasks."""
-
-    def __init__(self, problem: Problem, call: Call, vectors: np.ndarray) -> None:
-        self.call, self.skip, self.identity = call, problem.on_error == "skip", uuid.uuid4()
-        self.batch = (len(vectors),) if problem.vectorized else ()
-        self.point = host_point(problem.space, vectors if problem.vectorized else vectors[0])
-        self.leaves = problem.space.structure.flatten_up_to(self.point)
-
-    def __call__(self) -> Evaluation | None:
-        try:
-            return self.call(np, self.point, self.batch, self.leaves)
-        except Exception as error:
-            if self.skip and not isinstance(error, ShapeError):
-                return None
-            raise
+__all__ = [
+    "HostEvaluator",
+    "evaluate_by_callback",
+    "host_point",
+    "with_counts",
+    "without_functions",
+]
 
 
 class HostEvaluator:
@@ -55,59 +34,89 @@ class HostEvaluator:
         """How many inequalities and equalities there are, once a call has shown it."""
         self.evaluations = self.failures = 0
         self.interrupted = False
+        self.complaint: str | None = None
+        """What a call got wrong that is allowed at some points, but not at all of them."""
+        self._guard_count = 0
 
     def __call__(self, vectors: Any) -> Evaluation:
         problem, vectors = self.problem, np.asarray(vectors)
         size = (problem.batch_size or len(vectors)) if problem.vectorized else 1
-        places = [slice(start, start + size) for start in range(0, len(vectors), size)]
-        answers = []
+        outcomes: dict[int, Outcome] = {}
         try:
-            parts = [] if self.interrupted else [vectors[place] for place in places]
-            for index, answer in enumerate(self._answers(parts)):
-                self.evaluations += len(parts[index])
-                if answer is None:
-                    self.failures += len(parts[index])
-                else:
-                    self._check_counts(answer)
-                    answers.append((places[index], answer))
+            starts = () if self.interrupted else range(0, len(vectors), size)
+            with as_the_user_set():
+                self._run({start: vectors[start : start + size] for start in starts}, outcomes)
         except KeyboardInterrupt:
             self.interrupted = True
-        shapes = [(), *((count,) for count in self.counts or (0, 0))]
+        for outcome in sorted(outcomes.values(), key=lambda outcome: outcome.bare):
+            self._note(outcome)
+        shapes = [(), *((count,) for count in self.counts or (self._guard_count, 0))]
         whole = Evaluation(*(np.full((len(vectors), *s), np.nan, problem.dtype) for s in shapes))
         with np.errstate(over="ignore"):
-            for place, answer in answers:
-                for array, part in zip(whole, answer, strict=True):
-                    array[place] = part
+            for start, (allowed, kept, answer, *_) in outcomes.items():
+                place = slice(start, start + size)
+                if 0 < kept.shape[1] <= whole.ineq.shape[1]:
+                    whole.ineq[place, -kept.shape[1] :] = kept
+                if answer is not None and _counts_of(answer) == self.counts:
+                    for array, part in zip(whole, answer, strict=True):
+                        array[place][allowed] = part
         return whole
 
-    def _answers(self, parts: list[np.ndarray]) -> Iterator[Evaluation | None]:
-        call = self.problem.functions.bind()
-        jobs = (_Job(self.problem, call, part) for part in parts)
+    def _run(self, parts: dict[int, np.ndarray], outcomes: dict[int, Outcome]) -> None:
+        call = self.problem.functions.bind(self.problem.space.order)
+        jobs = ((start, Job(self.problem, call, part)) for start, part in parts.items())
         if self.executor is None:
-            for job in jobs:
-                yield job()
+            for start, job in jobs:
+                outcomes[start] = job()
             return
-        futures = []
+        futures: dict[int, Future[Outcome]] = {}
         try:
-            for job in jobs:
-                futures.append(self.executor.submit(job))
-            for future in futures:
-                yield future.result()
+            for start, job in jobs:
+                futures[start] = self.executor.submit(job)
+            for start, future in futures.items():
+                outcomes[start] = future.result()
         except BrokenExecutor as error:
             error.add_note("A worker died, or could not import the function or its arguments.")
             raise
+        except KeyboardInterrupt:
+            for future in futures.values():
+                future.cancel()
+            for start, future in futures.items():
+                if future.done() and not future.cancelled() and future.exception() is None:
+                    outcomes[start] = future.result()
+            raise
         finally:
-            for future in futures:
+            for future in futures.values():
                 future.cancel()
 
-    def _check_counts(self, answer: Evaluation) -> None:
-        counts = (answer.ineq.shape[-1], answer.eq.shape[-1])
-        if self.counts not in (None, counts):
+    def _note(self, outcome: Outcome) -> None:
+        answer, calls = outcome.answer, int(outcome.allowed.sum())
+        self.evaluations += calls
+        self.complaint = self.complaint or outcome.complaint
+        self._guard_count = max(self._guard_count, outcome.kept.shape[1])
+        if answer is None:
+            self.failures += calls
+            return
+        counts = _counts_of(answer)
+        # One NaN may stand for any number of constraints, and a point without a value needs none.
+        if counts == self.counts or not _has_a_whole_row(answer):
+            return
+        if self.counts is None:
+            self.counts = counts
+        elif not outcome.bare:
             raise ShapeError(
                 "Every point must give as many inequalities and equalities: "
-                f"expected {self.counts}, got {counts}."
+                f"expected {self.counts}, got {counts}. Where there is no value, return NaN."
             )
-        self.counts = counts
+
+
+def _counts_of(answer: Evaluation) -> tuple[int, int]:
+    return answer.ineq.shape[-1], answer.eq.shape[-1]
+
+
+def _has_a_whole_row(answer: Evaluation) -> bool:
+    gaps = np.isnan(answer.ineq).any(1) | np.isnan(answer.eq).any(1)
+    return bool((np.isfinite(answer.value) & ~gaps).any())
 
 
 def without_functions(problem: Problem) -> Problem:

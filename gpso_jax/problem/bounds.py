@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.problem.caller import callers_level
-from gpso_jax.problem.pytree import Opaque, float_type, is_traced
+from gpso_jax.problem.pytree import USE_64_BITS, Opaque, float_type, is_traced
 from gpso_jax.problem.variables import Choice, Integer, Real, Variable
 
 REAL, LOG, INTEGER = 0, 1, 2
 """How a coordinate is searched."""
 
-_USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
 _TWO_ARRAYS = "For an array of lower bounds and one of upper bounds, write Real(lower, upper)."
 
 
@@ -58,9 +57,27 @@ def is_scipy_form(space: Any) -> bool:
     """Whether a space is a SciPy `Bounds` or a sequence of `(low, high)` pairs."""
     if hasattr(space, "lb") and hasattr(space, "ub"):
         return True
-    return isinstance(space, list | tuple | np.ndarray | jax.Array) and not any(
-        isinstance(leaf, Variable) for leaf in jax.tree.leaves(space)
-    )
+    is_table = isinstance(space, list | tuple) or hasattr(space, "__array__")
+    return is_table and not any(isinstance(leaf, Variable) for leaf in jax.tree.leaves(space))
+
+
+def warn_if_ambiguous(space: Any) -> None:
+    """With two variables, `(lower, upper)` is also a list of pairs. Say so, unless it is plain."""
+    if not (isinstance(space, list | tuple) and len(space) == 2 and is_scipy_form(space)):
+        return
+    rows = _as_floats("x", space)
+    if rows.shape != (2, 2):
+        return
+    arrays = all(hasattr(row, "__array__") for row in space)
+    doubtful = arrays and isinstance(space, tuple)
+    if not doubtful and not is_traced(rows):
+        # Pairs are written as tuples or as a table, and leave something to search.
+        as_pairs = not arrays and (isinstance(space, list) or isinstance(space[0], tuple))
+        odd = not as_pairs or (rows[:, 0] >= rows[:, 1]).all()
+        doubtful = odd and (rows[0] <= rows[1]).all() and (rows[0] < rows[1]).any()
+    if doubtful:
+        message = f"These bounds are read as one (low, high) pair per variable. {_TWO_ARRAYS}"
+        warnings.warn(message, stacklevel=callers_level())
 
 
 def vector_block(bounds: Any, integrality: Any) -> Block:
@@ -74,18 +91,18 @@ def vector_block(bounds: Any, integrality: Any) -> Block:
                 f"Bounds must be a list of (low, high) pairs, but have shape {pairs.shape}. "
                 + _TWO_ARRAYS
             )
-        if len(pairs) == 2 and isinstance(bounds, tuple) and all(map(_is_array, bounds)):
-            message = f"These bounds are read as one (low, high) pair per variable. {_TWO_ARRAYS}"
-            warnings.warn(message, stacklevel=callers_level())
         low, high = pairs[:, 0], pairs[:, 1]
-    integer = np.asarray(False if integrality is None else integrality, bool)
+    marks = np.asarray(False if integrality is None else integrality)
+    if marks.dtype.kind not in "biufO" or not np.isin(marks, (0, 1)).all():
+        raise ValueError(
+            f"integrality takes 0 or 1 for each variable, not {integrality!r}. SciPy's "
+            "semi-continuous (2) and semi-integer (3) variables are not supported: multiply the "
+            "variable by a binary one."
+        )
+    integer = marks.astype(bool)
     if integer.shape not in ((), (1,), low.shape):
         raise ValueError(f"integrality has shape {integer.shape}, but x has shape {low.shape}.")
     return _block("x", low, high, (), np.where(integer, INTEGER, REAL), whole=False)
-
-
-def _is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray | jax.Array)
 
 
 def _as_floats(name: str, bound: Any) -> Any:
@@ -128,7 +145,7 @@ def _checked(
 
     dtype = float_type()
     info, integer = np.finfo(dtype), kinds == INTEGER
-    advice = f"; {_USE_64_BITS}" if dtype == np.float32 else ""
+    advice = f"; {USE_64_BITS}" if dtype == np.float32 else ""
     refuse(np.isnan(low) | np.isnan(high), "a bound is NaN or missing")
     refuse(np.isinf(low) | np.isinf(high), "bounds must be finite")
     refuse(low > high, "low is above high")
@@ -182,5 +199,5 @@ def _choice_block(name: str, choice: Choice, host: bool) -> Block:
     if not np.isfinite(given).all():
         raise ValueError(f"Variable {name}: the values of a Choice must be finite.")
     if not (np.isfinite(table).all() if table.dtype.kind == "f" else (table == given).all()):
-        raise ValueError(f"Variable {name}: {table.dtype} cannot hold its values; {_USE_64_BITS}.")
+        raise ValueError(f"Variable {name}: {table.dtype} cannot hold its values; {USE_64_BITS}.")
     return block._replace(table=table)

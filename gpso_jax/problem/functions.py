@@ -1,105 +1,32 @@
-"""A problem's functions, and the one place where their answers are checked and put in order."""
+"""A problem's functions, and how they are called."""
 
-import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gpso_jax.problem.pytree import Opaque, float_type, is_numeric, is_traced, pytree, static
+from gpso_jax.problem.answers import Evaluation, ShapeError, columns, in_order
+from gpso_jax.problem.arguments import Arguments
+from gpso_jax.problem.order import Order, in_written_order
+from gpso_jax.problem.pytree import Opaque, pytree, static
+from gpso_jax.problem.ranges import Range, Residuals
 
-
-class Evaluation(NamedTuple):
-    """What `fun` may return when one simulation gives the objective and the constraints.
-
-    The point is feasible if `ineq` ≤ 0 and `eq` = 0, within the problem's tolerance. Each is a
-    number, an array, or a list or dict of them.
-    """
-
-    value: Any
-    ineq: Any = None
-    eq: Any = None
-
-
-@pytree
-class Range:
-    """One of SciPy's constraints: `lower ≤ fun(x) ≤ upper`, or `lower ≤ matrix @ x ≤ upper`."""
-
-    matrix: Any
-    lower: Any
-    upper: Any
-    args: Any
-    fun: Opaque | None = static()
-    sides: tuple[tuple[bool, bool, bool], ...] = static()
-    """For each row: whether it has a lower bound, an upper bound, or is an equality."""
-
-    @classmethod
-    def of(cls, constraint: Any) -> "Range":
-        """Read a `LinearConstraint`, `NonlinearConstraint`, `Bounds` or constraint dict."""
-        matrix, fun, args = getattr(constraint, "A", None), getattr(constraint, "fun", None), ()
-        if (
-            isinstance(constraint, dict)
-            and constraint.get("type") in ("eq", "ineq")
-            and "fun" in constraint
-        ):
-            fun, args = constraint["fun"], tuple(constraint.get("args", ()))
-            limits = (0.0, 0.0 if constraint["type"] == "eq" else np.inf)
-        elif hasattr(constraint, "lb") and hasattr(constraint, "ub"):
-            limits = (constraint.lb, constraint.ub)
-        else:
-            raise TypeError(
-                "constraints= takes SciPy's LinearConstraint, NonlinearConstraint, Bounds or "
-                f"dicts, not {constraint!r}. Pass plain functions as ineq= or eq=."
-            )
-        if is_traced(limits):
-            raise TypeError("The limits of a SciPy constraint cannot be traced; use ineq= or eq=.")
-        lower, upper = np.broadcast_arrays(*(np.ravel(np.asarray(b, float)) for b in limits))
-        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-            raise ValueError(f"No value lies between a constraint's lb={lower} and ub={upper}.")
-        equal = lower == upper
-        sides = np.stack([np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal, equal], 1)
-        if matrix is not None:
-            dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
-            matrix = np.atleast_2d(np.asarray(dense, float))
-        function = None if fun is None else Opaque(fun)
-        return cls(matrix, lower, upper, args, function, tuple(map(tuple, sides.tolist())))
-
-    def residuals(self, xp: Any, point: Any, batch: tuple[int, ...]) -> tuple[Any, Any]:
-        """The inequalities and equalities at a point."""
-        if self.fun is not None:
-            body = self.fun.value(point, *self.args)
-        elif self.matrix is None:
-            body = point
-        elif getattr(point, "shape", None) == (*batch, self.matrix.shape[1]):
-            body = (point[..., None, :] * xp.asarray(self.matrix)[(None,) * len(batch)]).sum(-1)
-        else:
-            raise ShapeError(
-                f"A LinearConstraint of shape {self.matrix.shape} needs a space that is one "
-                f"vector of length {self.matrix.shape[1]}."
-            )
-        body = _columns(xp, "A constraint", body, batch)
-        count = body.shape[-1]
-        if len(self.sides) not in (1, count):
-            raise ShapeError(f"A constraint gives {count} values for {len(self.sides)} bounds.")
-        below, above, equal = np.broadcast_to(self.sides, (count, 3)).T
-        lower, upper = (xp.broadcast_to(b, body.shape) for b in (self.lower, self.upper))
-        ineq = [lower[..., below] - body[..., below], body[..., above] - upper[..., above]]
-        return xp.concatenate(ineq, -1), body[..., equal] - upper[..., equal]
+__all__ = ["Call", "Evaluation", "Functions", "ShapeError", "in_order"]
 
 
 @pytree
 class Functions:
     """The objective, the constraints and their extra arguments."""
 
-    data: tuple[Any, ...]
-    """The leaves of `args`, with None for those that are not numbers or arrays."""
+    arguments: Arguments
     ranges: tuple[Range, ...]
-    constants: tuple[Opaque | None, ...] = static()
-    structure: Any = static()
     fun: Opaque = static()
     ineq: Opaque = static()
     eq: Opaque = static()
+    version: Any = static(default=None)
+    """Changes with whatever the functions read beside their data; see `versions.py`."""
 
     @classmethod
     def of(cls, fun: Any, ineq: Any, eq: Any, constraints: Any, args: Any) -> "Functions":
@@ -108,90 +35,114 @@ class Functions:
             raise TypeError(f"fun must be a function, not {fun!r}.")
         if not isinstance(constraints, list | tuple):
             constraints = () if constraints is None else (constraints,)
-        args = args if isinstance(args, tuple) else (args,)
-        try:
-            leaves, structure = jax.tree.flatten(args)
-        except (TypeError, ValueError):  # A dict whose keys cannot be sorted.
-            leaves, structure = jax.tree.flatten(args, is_leaf=lambda node: node is not args)
-        functions = cls(
-            data=tuple(leaf if is_numeric(leaf) else None for leaf in leaves),
+        return cls(
+            arguments=Arguments.of(args if isinstance(args, tuple) else (args,)),
             ranges=tuple(map(Range.of, constraints)),
-            constants=tuple(None if is_numeric(leaf) else Opaque(leaf) for leaf in leaves),
-            structure=structure,
             fun=Opaque(fun),
             ineq=Opaque(_callables("ineq", ineq)),
             eq=Opaque(_callables("eq", eq)),
         )
-        # Not a field, so it lasts until JAX rebuilds the tree. A host function then gets the very
-        # lists and dicts that were given, which it may use as a log or a cache.
-        vars(functions)["given"] = args
-        return functions
 
     @property
     def args(self) -> tuple[Any, ...]:
         """The extra arguments as the user gave them."""
-        if "given" in vars(self):
-            return vars(self)["given"]
-        pairs = zip(self.data, self.constants, strict=True)
-        return jax.tree.unflatten(self.structure, [d if c is None else c.value for d, c in pairs])
+        return self.arguments.values
 
-    def bind(self) -> "Call":
+    @property
+    def constants(self) -> tuple[Opaque | None, ...]:
+        """The leaves of `args` that are not data."""
+        return self.arguments.constants
+
+    @property
+    def guards(self) -> list[int]:
+        """Which ranges have `keep_feasible`, in the order to ask them: the linear ones first."""
+        guards = [index for index, constraint in enumerate(self.ranges) if constraint.guards]
+        return sorted(guards, key=lambda index: self.ranges[index].fun is not None)
+
+    def current(self) -> "Functions":
+        """The functions with their arguments as they are now."""
+        ranges = tuple(replace(each, args=each.args.current()) for each in self.ranges)
+        return replace(self, arguments=self.arguments.current(), ranges=ranges)
+
+    def bind(self, order: Order | None) -> "Call":
         """The functions with their arguments, in a form that can be sent to another process."""
-        return Call(self.fun.value, self.ineq.value, self.eq.value, self.ranges, self.args)
+        return Call(self.fun.value, self.ineq.value, self.eq.value, self.ranges, self.args, order)
 
 
 class Call(NamedTuple):
-    """Everything needed to evaluate a point."""
+    """Everything needed to evaluate one point (`batch=()`) or a batch of them.
+
+    A host function may write into its argument, so each gets a copy of its own. The copy goes no
+    deeper than `leaves`, because a label may be a pytree itself.
+    """
 
     fun: Callable[..., Any]
     ineq: tuple[Callable[..., Any], ...]
     eq: tuple[Callable[..., Any], ...]
     ranges: tuple[Range, ...]
     args: tuple[Any, ...]
+    order: Order | None
+    """That of the space."""
 
     def __call__(
-        self, xp: Any, point: Any, batch: tuple[int, ...], leaves: Sequence[Any] = ()
+        self,
+        xp: Any,
+        point: Any,
+        batch: tuple[int, ...],
+        leaves: Sequence[Any] = (),
+        returned: list[Any] | None = None,
     ) -> Evaluation:
-        """Call each function once, on one point (`batch=()`) or on a batch of them.
+        """Call each function once, except for the guards. `returned` collects what they give."""
+        returned = [] if returned is None else returned
 
-        A host function may write into its argument, so each gets a copy of its own. The copy goes
-        no deeper than `leaves`, because a label may be a pytree itself.
-        """
+        def call(function: Callable[..., Any]) -> Any:
+            returned.append(function(self._own(point, leaves), *self.args))
+            return returned[-1]
+
+        def constraint(name: str, function: Callable[..., Any]) -> Any:
+            part = call(function)
+            if part is None and xp is not np:
+                raise ShapeError("A constraint function returned None; is a `return` missing?")
+            return columns(xp, name, [part], batch)
+
+        first = call(self.fun)
+        answer = in_order(xp, first if isinstance(first, Evaluation) else Evaluation(first), batch)
+        ineq = [answer.ineq, *(constraint("ineq", function) for function in self.ineq)]
+        eq = [answer.eq, *(constraint("eq", function) for function in self.eq)]
+        for each in self.ranges:
+            if not each.guards:
+                residuals = each.residuals(xp, self._own(point, leaves), batch)
+                ineq.append(residuals.ineq)
+                eq.append(residuals.eq)
+        return answer._replace(ineq=side_by_side(xp, ineq), eq=side_by_side(xp, eq))
+
+    def guard(
+        self, index: int, xp: Any, point: Any, batch: tuple[int, ...], leaves: Sequence[Any] = ()
+    ) -> Residuals:
+        """Call one constraint that has `keep_feasible`."""
+        return self.ranges[index].residuals(xp, self._own(point, leaves), batch)
+
+    def _own(self, point: Any, leaves: Sequence[Any]) -> Any:
         kept = set(map(id, leaves))
-
-        def own() -> Any:
-            return jax.tree.map(_copy, point, is_leaf=lambda node: id(node) in kept)
-
-        answer = self.fun(own(), *self.args)
-        value, ineq, eq = answer if isinstance(answer, Evaluation) else Evaluation(answer)
-        ineq = [ineq, *(function(own(), *self.args) for function in self.ineq)]
-        eq = [eq, *(function(own(), *self.args) for function in self.eq)]
-        if any(part is None for part in ineq[1:] + eq[1:]):
-            raise ShapeError("A constraint function returned None; is a `return` missing?")
-        for constraint in self.ranges:
-            inequalities, equalities = constraint.residuals(xp, own(), batch)
-            ineq.append(inequalities)
-            eq.append(equalities)
-        return in_order(xp, Evaluation(value, ineq, eq), batch)
+        copy = jax.tree.map(_copy, point, is_leaf=lambda node: id(node) in kept)
+        return in_written_order(copy, self.order)
 
 
-class ShapeError(ValueError):
-    """A function's answer has the wrong form. Unlike a failed simulation, it is never skipped."""
+def with_guards(xp: Any, answer: Evaluation, guards: Sequence[Residuals]) -> Evaluation:
+    """An answer with the values of the guards.
+
+    The kept inequalities come last, and the first guard's last of all. So their places are known
+    at a point where no other function is called.
+    """
+    ineq = [answer.ineq, *(each.ineq for each in guards), *(each.kept for each in guards[::-1])]
+    eq = [answer.eq, *(guard.eq for guard in guards)]
+    return answer._replace(ineq=side_by_side(xp, ineq), eq=side_by_side(xp, eq))
 
 
-def in_order(xp: Any, answer: Evaluation, batch: tuple[int, ...]) -> Evaluation:
-    """An answer as float arrays: the value of shape `batch`, constraints with one more axis."""
-    value = _numbers(xp, "The objective", answer.value, kinds="biuf")
-    if value.shape not in (batch, (*batch, 1)):
-        raise ShapeError(
-            f"The objective must give one value per point: expected shape {batch}, "
-            f"got {value.shape}. To return constraints as well, use Evaluation(value, ineq, eq)."
-        )
-    return Evaluation(
-        value.reshape(batch),
-        _columns(xp, "ineq", answer.ineq, batch),
-        _columns(xp, "eq", answer.eq, batch),
-    )
+def side_by_side(xp: Any, parts: Sequence[Any]) -> Any:
+    """Arrays of columns as one."""
+    filled = [part for part in parts if part.shape[-1]] or parts[:1]
+    return filled[0] if len(filled) == 1 else xp.concatenate(filled, -1)
 
 
 def _copy(leaf: Any) -> Any:
@@ -203,35 +154,3 @@ def _callables(name: str, given: Any) -> tuple[Callable[..., Any], ...]:
     if not all(map(callable, functions)):
         raise TypeError(f"{name} must be a function or a list of functions, not {given!r}.")
     return tuple(functions)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Number) and not isinstance(value, complex)
-
-
-def _numbers(xp: Any, name: str, answer: Any, kinds: str) -> Any:
-    try:
-        array = None if answer is None else xp.asarray(answer)
-    except (TypeError, ValueError):
-        array = None
-    if array is not None and array.dtype == object and all(map(_is_number, array.flat)):
-        array = array.astype(np.float64)  # Fractions, decimals and long integers.
-    # Kind "V" is how NumPy sees bfloat16.
-    if array is None or array.dtype.kind not in kinds + "V":
-        hint = " Write a ≤ b as a - b." if array is not None and array.dtype == bool else ""
-        raise ShapeError(f"{name} must give real numbers, not {answer!r}.{hint}")
-    return array.astype(np.float64 if xp is np else float_type())
-
-
-def _columns(xp: Any, name: str, answer: Any, batch: tuple[int, ...]) -> Any:
-    columns = []
-    for leaf in jax.tree.leaves(answer):
-        array = _numbers(xp, name, leaf, kinds="iuf")
-        if array.shape[: len(batch)] != batch:
-            raise ShapeError(
-                f"{name} must give one row per point: expected shape ({batch[0]}, …), "
-                f"got {array.shape}."
-            )
-        if array.size:
-            columns.append(array.reshape(*batch, -1))
-    return xp.concatenate(columns, -1) if columns else np.zeros((*batch, 0), float_type())

@@ -1,8 +1,7 @@
 """The description of what to optimize."""
 
 import copy
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -10,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.backend.sums import with_folded_sums
-from gpso_jax.problem.functions import Evaluation, Functions
-from gpso_jax.problem.pytree import float_type, is_traced
+from gpso_jax.problem import tracing
+from gpso_jax.problem.bounds import warn_if_ambiguous
+from gpso_jax.problem.functions import Evaluation, Functions, with_guards
+from gpso_jax.problem.pytree import float_type, is_traced, where
 from gpso_jax.problem.space import Space
 
 _DATA = ("functions", "space", "tolerance", "optimum")
@@ -26,15 +26,8 @@ _STATIC = (
     "name",
     "dtype",
     "known_counts",
+    "guarded",
 )
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-_SIGNS = re.compile("arrays are immutable|sequences of concrete values")
-"""What JAX says for the failures to trace that have no class of their own."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -102,6 +95,8 @@ class Problem:
         if optimum is not None and (np.ndim(optimum) or not _is_real(optimum)):
             raise ValueError(f"optimum must be the optimal value, a number, not {optimum!r}.")
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
+        space = list(space) if isinstance(space, Iterator) else space
+        warn_if_ambiguous(space)
         self.space = Space.of(space, integrality, host)
         self.tolerance = _tolerances(tolerance)
         self.optimum = optimum
@@ -111,6 +106,7 @@ class Problem:
         self.on_error, self.name = on_error, name
         self.dtype = float_type()
         self.known_counts = None if constraint_counts is None else _counts(constraint_counts)
+        self.guarded = bool(self.functions.guards)
         self._given = None if isinstance(space, Space) else (space, integrality, tolerance)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -148,8 +144,19 @@ class Problem:
             leaves = [xp.asarray(leaf)[None] for leaf in leaves]
         elif not self.host:
             leaves = [jnp.asarray(leaf) for leaf in leaves]
-        point = jax.tree.unflatten(self.space.structure, leaves)
-        answer = self.functions.bind()(xp, point, (1,) if self.vectorized else (), leaves)
+        call = self.functions.bind(self.space.order)
+
+        def everything() -> Evaluation:
+            given = (xp, self.space.point(leaves), (1,) if self.vectorized else (), leaves)
+            guards = [call.guard(index, *given) for index in self.functions.guards]
+            return with_guards(xp, call(*given), guards)
+
+        if self.host:
+            answer = everything()
+        else:
+            whole = any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
+            with tracing.full_precision():
+                answer = tracing.eagerly(everything) if whole else everything()
         return Evaluation(*(part[0] for part in answer)) if self.vectorized else answer
 
     def changed(self, **fields: Any) -> "Problem":
@@ -164,6 +171,8 @@ def for_solver(problem: Problem) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, not {problem!r}.")
     changes: dict[str, Any] = {"name": None, "optimum": None, "dtype": float_type()}
+    functions = problem.functions
+    changes["functions"] = functions.current() if problem.host else tracing.current(functions)
     if problem.dtype != float_type():
         if problem._given is None:
             raise ValueError(
@@ -212,18 +221,35 @@ def _tolerances(tolerance: Any) -> Any:
     return np.broadcast_to(pair, (2,)).copy()
 
 
-@partial(jax.jit, static_argnums=2)
-def _evaluate(functions: Functions, points: Any, batch: tuple[int, ...]) -> Evaluation:
-    # Jitted so that the user's functions are traced once, however often they are used.
-    call = jax.jit(lambda functions, points: functions.bind()(jnp, points, batch))
-    return with_folded_sums(call, functions, points)
-
-
 def evaluate_points(problem: Problem, points: Any, count: int) -> Evaluation:
     """Evaluate `count` points, given as the user's pytree with a leading axis."""
-    if problem.vectorized:
-        return _evaluate(problem.functions, points, (count,))
-    return jax.vmap(lambda point: _evaluate(problem.functions, point, ()))(points)
+
+    def call(guard: int | None, points: Any) -> Any:
+        task = tracing.Task((count,) if problem.vectorized else (), problem.space.order, guard)
+        one = partial(tracing.evaluate, problem.functions, task=task)
+        return one(points) if problem.vectorized else jax.vmap(one)(points)
+
+    guards, allowed = [], None
+    for index in problem.functions.guards:
+        guards.append(_only_at(allowed, partial(call, index), points))
+        allowed = (guards[-1].kept <= 0).all(-1)  # NaN where an earlier guard said no.
+    return with_guards(jnp, _only_at(allowed, partial(call, None), points), guards)
+
+
+def _only_at(allowed: jax.Array | None, function: Callable[[Any], Any], points: Any) -> Any:
+    """A function's rows for the allowed points, and NaN for the others, which it never gets."""
+    if allowed is None:
+        return function(points)
+
+    def spare(leaf: jax.Array) -> jax.Array:
+        # Under `vmap` the branch below is always taken, so even then hand over no real point.
+        first = leaf[allowed.argmax()][None]
+        return jnp.where(allowed.any(), first, jnp.nan) if leaf.dtype.kind == "f" else first
+
+    safe = where(allowed, points, jax.tree.map(spare, points))
+    shapes = jax.eval_shape(function, safe)
+    nothing = jax.tree.map(lambda part: jnp.full(part.shape, jnp.nan, part.dtype), shapes)
+    return where(allowed, jax.lax.cond(allowed.any(), function, lambda _: nothing, safe), nothing)
 
 
 def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
@@ -233,24 +259,14 @@ def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
         return evaluate_points(problem, problem.space.unflatten(part), len(part))
 
     size = min(problem.batch_size or len(vectors), len(vectors))
+    if size == len(vectors):
+        return rows(vectors)
     whole = len(vectors) // size * size
-    try:
-        if size == len(vectors):
-            return rows(vectors)
-        parts = jax.lax.map(rows, vectors[:whole].reshape(whole // size, size, -1))
-        answer = jax.tree.map(lambda part: part.reshape(whole, *part.shape[2:]), parts)
-        if whole == len(vectors):
-            return answer
-        return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rows(vectors[whole:]))
-    except (TypeError, jax.errors.NonConcreteBooleanIndexError) as error:
-        if not isinstance(error, _UNTRACEABLE) and not _SIGNS.search(str(error)):
-            raise
-        raise TypeError(
-            "JAX cannot trace the problem's functions. Write them with jax.numpy (jnp.sin for "
-            "math.sin or np.sin, jnp.where for `if`, x.at[i].set(y) for x[i] = y), or pass "
-            "host=True to call them as plain Python. Numbers in args are traced too, so bind a "
-            "size or a count with functools.partial."
-        ) from error
+    parts = jax.lax.map(rows, vectors[:whole].reshape(whole // size, size, -1))
+    answer = jax.tree.map(lambda part: part.reshape(whole, *part.shape[2:]), parts)
+    if whole == len(vectors):
+        return answer
+    return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rows(vectors[whole:]))
 
 
 def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
@@ -258,15 +274,13 @@ def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
     if problem.host:
         return problem.known_counts or (0, 0)
     leaves, structure = jax.tree.flatten(problem)
-    types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-    return _traced_counts(structure, types, batch)
+    return _traced_counts(structure, tracing.types_of(leaves), batch)
 
 
 @lru_cache(256)
 def _traced_counts(structure: Any, types: tuple[Any, ...], batch: int) -> tuple[int, int]:
     # Even a cached trace takes a millisecond, which a quick sweep would notice.
-    leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    problem = jax.tree.unflatten(structure, leaves)
+    problem = jax.tree.unflatten(structure, tracing.stand_ins(types))
     vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
     answer = jax.eval_shape(evaluate_traced, problem, vectors)
     return answer.ineq.shape[1], answer.eq.shape[1]

@@ -9,6 +9,8 @@ import numpy as np
 
 T = TypeVar("T")
 
+USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
+
 
 def static(default: Any = dataclasses.MISSING) -> Any:
     """A dataclass field that is part of the tree's structure, and so of the compiled program."""
@@ -39,7 +41,10 @@ class Opaque:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Opaque) and self._key == other._key
+        try:
+            return isinstance(other, Opaque) and self._key == other._key
+        except (TypeError, ValueError):  # Its `==` compares arrays.
+            return False
 
     def __repr__(self) -> str:
         return repr(self.value)

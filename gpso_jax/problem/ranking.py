@@ -99,6 +99,10 @@ def score(problem: Problem, answer: Evaluation) -> Score:
         return Score(cost, None)
     beyond = [answer.ineq - problem.tolerance[0], abs(answer.eq) - problem.tolerance[1]]
     excess = jnp.maximum(jnp.concatenate(beyond, -1), 0).sum(-1)
+    if problem.guarded:
+        # A point that `keep_feasible` rules out has no value. Among its like, the nearest is best.
+        distance = jnp.where(answer.ineq > 0, answer.ineq, 0).sum(-1)
+        cost = jnp.where(jnp.isnan(answer.value) & (distance > 0), distance, cost)
     return Score(cost, jnp.where(finite & ~jnp.isnan(excess), excess, jnp.inf))
 
 

@@ -9,6 +9,7 @@ A point has three forms:
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 
 from gpso_jax.problem import bounds
 from gpso_jax.problem.bounds import INTEGER, LOG, Block, Slot
+from gpso_jax.problem.order import Order, in_written_order, order_of
 from gpso_jax.problem.pytree import float_type, is_traced, pytree, static
 
 
@@ -52,6 +54,8 @@ class Space:
     focus: tuple[Any, Any] | None = None
     """Where to draw starting positions, if the box is too wide for that."""
     model: Model | None = None
+    order: Order | None = static(default=None)
+    """That of the dicts as they were written. A vector holds their entries by sorted key."""
 
     @classmethod
     def of(cls, space: Any, integrality: Any = None, host: bool = False) -> "Space":
@@ -68,7 +72,7 @@ class Space:
             bounds.variable_block(repr(name) if name else "x", variable, host)
             for name, (_, variable) in zip(names, leaves, strict=True)
         ]
-        return cls._join(blocks, structure)
+        return replace(cls._join(blocks, structure), order=order_of(space))
 
     @classmethod
     def for_model(
@@ -199,7 +203,11 @@ class Space:
                 leaf = xp.asarray(table)[leaf]
             leaves.append(leaf)
             start = stop
-        return jax.tree.unflatten(self.structure, leaves)
+        return self.point(leaves)
+
+    def point(self, leaves: Any) -> Any:
+        """The user's pytree with these leaves."""
+        return in_written_order(jax.tree.unflatten(self.structure, leaves), self.order)
 
     def names(self) -> list[str]:
         """The name of each entry of a vector."""

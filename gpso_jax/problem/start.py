@@ -1,6 +1,7 @@
 """From the user's points, such as `x0`, to checked vectors."""
 
 import math
+import numbers
 from typing import Any
 
 import jax
@@ -46,9 +47,9 @@ def flatten(space: Space, point: Any) -> Any:
     xp: Any = jnp if is_traced((point, space.tables)) else np
     columns = []
     for slot, table, leaf in zip(space.slots, space.tables, leaves, strict=True):
-        numbers = leaf if slot.labels is None else _label_index(slot, leaf)
+        given = leaf if slot.labels is None else _label_index(slot, leaf)
         try:
-            array = xp.asarray(numbers, float)
+            array = xp.asarray(given, float)
         except (TypeError, ValueError):
             raise ValueError(f"variable {slot.name} is not an array of numbers.") from None
         single = array.shape == slot.shape
@@ -58,13 +59,19 @@ def flatten(space: Space, point: Any) -> Any:
             )
         if table is not None and slot.labels is None:
             index = abs(array[..., None] - xp.asarray(table, float)).argmin(-1)
-            if xp is np and not np.allclose(np.asarray(table)[index], array, rtol=2e-7, atol=0):
+            if xp is np and not _is_near(np.asarray(table, float), index, array):
                 raise ValueError(f"variable {slot.name} is {leaf}, which is not one of {table}.")
             array = index.astype(float)
         columns.append(array.reshape(1 if single else len(array), math.prod(slot.shape)))
     if len({len(column) for column in columns}) > 1:
         raise ValueError("its variables have shapes for different numbers of points.")
     return xp.concatenate(columns, axis=1)
+
+
+def _is_near(values: np.ndarray, index: Any, given: Any) -> bool:
+    """Whether numbers are those of a `Choice` but for rounding, as 0.3 is 3 × 0.1."""
+    gap = np.diff(np.unique(values)).min(initial=abs(values).max())
+    return np.allclose(values[index], given, rtol=2e-7, atol=1e-9 * gap)
 
 
 def _label_index(slot: Slot, leaf: Any) -> Any:
@@ -75,6 +82,11 @@ def _label_index(slot: Slot, leaf: Any) -> Any:
             return index
     if isinstance(leaf, list | np.ndarray) and np.ndim(leaf):
         return [_label_index(slot, item) for item in leaf]
+    if all(isinstance(value, numbers.Real) for value in (leaf, *labels)):
+        values = np.array(labels, float)
+        nearest = abs(values - float(leaf)).argmin()
+        if _is_near(values, nearest, float(leaf)):
+            return nearest
     raise ValueError(f"variable {slot.name} is {leaf!r}, which is not one of {labels}.")
 
 

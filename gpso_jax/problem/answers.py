@@ -1,0 +1,146 @@
+"""The one place where the answers of functions are checked and put in order."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gpso_jax.problem.pytree import float_type, is_traced
+
+
+class Evaluation(NamedTuple):
+    """What `fun` may return when one simulation gives the objective and the constraints.
+
+    The point is feasible if `ineq` ≤ 0 and `eq` = 0, within the problem's tolerance. Each is a
+    number, an array, or a list or dict of them.
+    """
+
+    value: Any
+    ineq: Any = None
+    eq: Any = None
+
+
+class ShapeError(ValueError):
+    """A function's answer has the wrong form. Unlike a failed simulation, it is never skipped."""
+
+
+class NotRealError(ValueError):
+    """A simulation gave a complex number. It is a failure at that point, which may be skipped."""
+
+
+def in_order(xp: Any, answer: Evaluation, batch: tuple[int, ...]) -> Evaluation:
+    """An answer as float arrays: the value of shape `batch`, constraints with one more axis."""
+    value = _numbers(xp, "The objective", answer.value, kinds="biuf")
+    if _is_lone_nan(value):  # No point of the batch has a value.
+        value = np.full(batch, np.nan)
+    if _long_axes(value.shape) != _long_axes(batch):
+        raise ShapeError(
+            f"The objective must give one value per point: expected shape {batch}, "
+            f"got {value.shape}. To return constraints as well, use Evaluation(value, ineq, eq)."
+        )
+    return Evaluation(
+        value.reshape(batch),
+        columns(xp, "ineq", answer.ineq, batch),
+        columns(xp, "eq", answer.eq, batch),
+    )
+
+
+def columns(xp: Any, name: str, answer: Any, batch: tuple[int, ...]) -> Any:
+    """Constraints in any containers as one array, with a row for each point of the batch."""
+    parts = []
+
+    def is_leaf(node: Any) -> bool:
+        # For plain Python, a None among the values is a missing one.
+        return xp is np if node is None else _is_rows(node, batch)
+
+    for leaf in [] if answer is None else jax.tree.leaves(answer, is_leaf=is_leaf):
+        if leaf is None:
+            parts.append(np.full((*batch, 1), np.nan))
+            continue
+        array = _numbers(xp, name, leaf, kinds="iuf")
+        if _is_lone_nan(array):
+            array = np.full(batch, np.nan)
+        elif batch == (1,) and not array.ndim:
+            array = array[None]
+        if array.shape[: len(batch)] != batch:
+            raise ShapeError(
+                f"{name} must give one row per point: expected shape ({batch[0]}, …), "
+                f"got {array.shape}."
+            )
+        if array.size:
+            parts.append(array.reshape(*batch, -1))
+    return xp.concatenate(parts, -1) if parts else np.zeros((*batch, 0), float_type())
+
+
+def is_missing(value: Any) -> bool:
+    """Whether this is None, or what NumPy or pandas write in place of a number."""
+    return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
+
+
+def _is_lone_nan(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and not array.ndim and math.isnan(array)
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+def _is_rows(node: Any, batch: tuple[int, ...]) -> bool:
+    """Whether a list has an entry for each point, and not an array for each constraint."""
+    if batch in ((), (1,)) or not isinstance(node, list | tuple) or len(node) != batch[0]:
+        return False
+    leaves = jax.tree.leaves(node, is_leaf=lambda leaf: leaf is None)
+    return not all(getattr(leaf, "shape", ())[:1] == batch for leaf in leaves)
+
+
+def _numbers(xp: Any, name: str, answer: Any, kinds: str) -> Any:
+    try:
+        if xp is np or not (answer is None or is_traced(answer) or isinstance(answer, jax.Array)):
+            array = _plain_numbers(answer)
+        else:
+            array = None if answer is None else xp.asarray(answer)
+    except (TypeError, ValueError):
+        array = None
+    if xp is np and array is not None and array.dtype.kind == "c":
+        if array.imag.all():
+            raise NotRealError(
+                f"{name} must give real numbers, not {answer!r}. If that marks a point without a "
+                'value, on_error="skip" ranks it last.'
+            )
+        array = np.where(array.imag == 0, array.real, np.nan)
+    # Kind "V" is how NumPy sees bfloat16.
+    if array is None or array.dtype.kind not in kinds + "V":
+        hint = " Write a ≤ b as a - b." if array is not None and array.dtype == bool else ""
+        raise ShapeError(f"{name} must give real numbers, not {answer!r}.{hint}")
+    if xp is np:
+        return array.astype(np.float64)
+    with np.errstate(over="ignore"):
+        return xp.asarray(array.astype(float_type()))
+
+
+def _plain_numbers(answer: Any) -> Any:
+    """An array with NaN for each missing value, or None if this is not made of numbers."""
+    if isinstance(answer, np.ma.MaskedArray):  # `asarray` would give what lies under the mask.
+        return np.where(np.ma.getmaskarray(answer), np.nan, answer.data)
+    if isinstance(answer, list | tuple) and any(isinstance(v, np.ma.MaskedArray) for v in answer):
+        answer = list(map(_plain_numbers, answer))
+    array = np.asarray(answer)
+    if array.dtype.kind in "mM" and np.isnat(array).all():
+        return np.full(array.shape, np.nan)
+    if array.dtype != object:
+        return array
+    # Fractions, decimals, long integers and missing values.
+    values = [math.nan if is_missing(value) else value for value in array.flat]
+    if not all(isinstance(value, numbers.Number) for value in values):
+        return None
+    plain = [value if isinstance(value, complex) else _as_float(value) for value in values]
+    return np.array(plain).reshape(array.shape)
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
