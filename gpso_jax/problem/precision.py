@@ -11,7 +11,7 @@ import jax.experimental
 from gpso_jax.problem.pytree import float_type
 
 # It moved in JAX 0.8. Either holds for the calling thread only.
-_switch: Any = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+_switch: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 _thread = threading.local()
 
 
