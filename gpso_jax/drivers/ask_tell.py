@@ -1,5 +1,6 @@
 """The pure functions for a loop of the user's own."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,52 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.base import Algorithm
-from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.backend.compiling import inside_jit
-from gpso_jax.drivers.budget import Setup, budget_for
-from gpso_jax.drivers.host import HostEvaluator, host_point, with_counts, without_functions
-from gpso_jax.drivers.result import Result, Status, result_of
+from gpso_jax.drivers.budget import budget_for
+from gpso_jax.drivers.calls import Outcome, host_point
+from gpso_jax.drivers.host import HostEvaluator, with_counts, without_functions
+from gpso_jax.drivers.state import State, beside_32_bits, closed, opened
 from gpso_jax.drivers.steps import CompiledStep, host_step
-from gpso_jax.engine.population import swarm_in
 from gpso_jax.engine.run import Run, key_data
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.engine.step import told, waiting
 from gpso_jax.hybrid import Hybrid, repairs
+from gpso_jax.problem import tracing
 from gpso_jax.problem.functions import Evaluation, in_order
-from gpso_jax.problem.problem import Problem, for_solver
-from gpso_jax.problem.pytree import is_traced, pytree
-
-
-@pytree
-class State:
-    """A run between two steps. It is a pytree, so it can be the carry of a `lax.scan`."""
-
-    problem: Problem
-    setup: Setup
-    run: Run
-    evaluations: Any
-
-    @property
-    def swarm(self) -> Swarm:
-        """The population. With lanes, its fields have a leading axis over them."""
-        return swarm_in(self.run.state)
-
-    @property
-    def _searcher(self) -> Searcher:
-        return self.setup.searcher(self.problem, self.run.counts)
-
-    def result(self) -> Result:
-        """The best point so far. Its `history` is empty."""
-        xp: Any = jnp if is_traced(self) else np
-        return result_of(
-            self.problem,
-            self.run.best,
-            int(Status.RUNNING),
-            nfev=xp.asarray(self.evaluations)[()],
-            nit=xp.maximum(xp.asarray(self.run.steps) - 1, 0),
-            history=xp.zeros(0, self.problem.dtype),
-            failures=xp.asarray(self.run.failures)[()],
-        )
+from gpso_jax.problem.precision import working_in
+from gpso_jax.problem.problem import Problem, for_solver, python_precision
+from gpso_jax.problem.pytree import float_type, is_traced
 
 
 def _told(point: Any) -> None:
@@ -94,11 +64,21 @@ def init(
         problem = Problem(_told, problem, **{"host": True, **options})
     elif options:
         raise TypeError(f"{sorted(options)} belong to the Problem, which is already built.")
-    problem = for_solver(problem)
-    budget = budget_for(problem, algorithm, population, iterations, None, x0, lanes)
-    setup = budget.setup(key_data(key))
-    run = setup.first_run(without_functions(problem), budget.counts)
-    return State(problem, setup, run, jnp.zeros((), int))
+    words = key_data(key)
+    traced = is_traced((problem, algorithm, words, x0)) or inside_jit()
+    dtype = None if traced else python_precision(problem)
+    with working_in(dtype):
+        searched = for_solver(problem)
+        planned = searched.changed(host=True) if _is_unseen(problem) else searched
+        budget = budget_for(planned, algorithm, population, iterations, None, x0, lanes)
+        setup = budget.setup(words)
+        run = setup.first_run(without_functions(searched), budget.counts)
+        state = State(searched, setup, run, jnp.zeros((), int))
+    return (
+        state
+        if searched.dtype.itemsize <= float_type().itemsize
+        else beside_32_bits(state, problem)
+    )
 
 
 def ask(state: State) -> Any:
@@ -106,26 +86,50 @@ def ask(state: State) -> Any:
 
     The recommended solver asks for its probes too, so there are more points than particles.
     """
-    problem = state.problem
-    vectors = waiting(without_functions(problem), state._searcher, state.run)
-    if problem.host and not is_traced(vectors):
-        return host_point(problem.space, np.asarray(vectors))
-    return problem.space.unflatten(vectors)
+    with opened(state) as state:
+        problem = state.problem
+        vectors = waiting(without_functions(problem), state._searcher, state.run)
+        if problem.host and not is_traced(vectors):
+            return host_point(problem.space, np.asarray(vectors))
+        return problem.space.unflatten(vectors)
 
 
 def tell(state: State, values: Any) -> State:
     """The next state, given one value per point asked, or an `Evaluation` with a row per point.
 
-    Report a failed evaluation as NaN.
+    A list with an `Evaluation` for each point serves too. Report a failure as NaN or None.
     """
-    count = state._searcher.size(state.problem)
-    answer = in_order(
-        jnp, values if isinstance(values, Evaluation) else Evaluation(values), (count,)
-    )
+    values = list(values) if isinstance(values, Iterator) else values
+    with opened(state, values) as working:
+        return closed(_tell(working, values), state)
+
+
+def step(state: State) -> State:
+    """`ask`, evaluate with the problem's own functions, and `tell`."""
+    if state.problem.fun is _told:
+        _told(None)
+    with opened(state) as working:
+        return closed(_own_step(working), state)
+
+
+def _is_unseen(problem: Problem) -> bool:
+    """Whether only an answer can show how many constraints there are."""
+    return problem.host or problem.fun is _told
+
+
+def _tell(state: State, values: Any) -> State:
+    traced = is_traced((state, values)) or inside_jit()
+    answer, functions = _answer(state, values, traced), state.problem.functions
     counts = (answer.ineq.shape[1], answer.eq.shape[1])
+    unknown = _is_unseen(state.problem) and state.problem.known_counts is None
+    declared = functions.ineq.value or functions.eq.value or functions.ranges
+    if unknown and declared and not sum(counts) and (traced or np.isfinite(answer.value).any()):
+        raise ValueError(
+            "The problem has constraints, but tell calls no function. Give it their values too, "
+            "as Evaluation(values, ineq, eq), or use step."
+        )
     if counts != state.run.counts:
-        unknown = state.problem.host and state.problem.known_counts is None
-        if not unknown or is_traced((state, answer)) or state.run.steps > 0:
+        if not unknown or traced or state.run.best.score.cost < np.inf:
             raise ValueError(
                 f"tell expected {state.run.counts} inequalities and equalities, but got {counts}. "
                 "Give it an Evaluation with all of them. Inside jit or scan, a state made from a "
@@ -135,17 +139,36 @@ def tell(state: State, values: Any) -> State:
     if repairs(state.setup.solver, state.problem, counts):
         raise ValueError("Repair evaluates points inside a step, so it needs step or solve.")
     problem = state.problem if state.problem.autodiff else without_functions(state.problem)
-    run = _told_step(problem, state._searcher, state.run, answer)
-    return _counted(state, run)
+    return _counted(state, _told_step(problem, state._searcher, state.run, answer))
 
 
-def step(state: State) -> State:
-    """`ask`, evaluate with the problem's own functions, and `tell`."""
+def _answer(state: State, values: Any, traced: bool) -> Evaluation:
+    """What `tell` was given, as arrays."""
+    count = state._searcher.size(state.problem)
+    is_list = isinstance(values, list | tuple) and not isinstance(values, Evaluation)
+    if is_list and not traced and any(isinstance(value, Evaluation) for value in values):
+        if len(values) != count:
+            raise ValueError(f"tell expected {count} evaluations, but got {len(values)}.")
+        host = HostEvaluator(state.problem)
+        host.guess = state.run.counts
+        return host.joined(dict(enumerate(map(Outcome.of, values))), count)
+    given = values if isinstance(values, Evaluation) else Evaluation(values)
+    if traced or not state.problem.host:
+        return in_order(jnp, given, (count,))
+    answer = in_order(np, given, (count,))
+    if not np.isfinite(answer.value).any() and not answer.ineq.size + answer.eq.size:
+        answer = Evaluation(answer.value, *(np.full((count, n), np.nan) for n in state.run.counts))
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda part: part.astype(state.problem.dtype), answer)
+
+
+def _own_step(state: State) -> State:
     problem = state.problem
-    if problem.fun is _told:
-        _told(None)
-    if problem.host and not (is_traced(state) or inside_jit()):
-        return _python_step(state)
+    if not (is_traced(state) or inside_jit()):
+        if problem.host:
+            return _python_step(state)
+        functions = tracing.current(problem.functions)
+        state = replace(state, problem=problem.changed(functions=functions))
     if problem.host and problem.known_counts is None:
         problem, probes = with_counts(problem)
         state = _resized(state, problem.known_counts or (0, 0))
@@ -176,6 +199,8 @@ def _told_step(problem: Problem, searcher: Searcher, run: Run, answer: Evaluatio
 
 def _counted(state: State, run: Run) -> State:
     evaluations = state.evaluations + state._searcher.cost(state.problem)
+    if run.spared is not None and state.run.spared is not None:
+        evaluations -= (run.spared - state.run.spared).astype(int)
     return replace(state, run=run, evaluations=evaluations)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpso_jax.problem.answers import Evaluation, NotRealError, ShapeError
+from gpso_jax.problem.answers import Evaluation, NotRealError, ShapeError, in_order
 from gpso_jax.problem.functions import Call, with_guards
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take
@@ -36,6 +36,13 @@ class Outcome(NamedTuple):
     """What to tell the user if no call ever does better."""
     bare: bool = False
     """Whether `fun` gave an `Evaluation` with None for its constraints."""
+
+    @classmethod
+    def of(cls, returned: Any) -> "Outcome":
+        """For one point that the user evaluated."""
+        given = returned if isinstance(returned, Evaluation) else Evaluation(returned)
+        answer = take(in_order(np, given, ()), None)
+        return cls(np.ones(1, bool), np.zeros((1, 0)), answer, bare=_is_bare(returned))
 
 
 class Job:
@@ -77,8 +84,7 @@ class Job:
             complaint = "The objective must give real numbers, not None; is a `return` missing?"
         elif any(part is None for part in returned):
             complaint = "A constraint function returned None; is a `return` missing?"
-        bare = isinstance(first, Evaluation) and first.ineq is None and first.eq is None
-        return answer, complaint, bare
+        return answer, complaint, _is_bare(first)
 
     def _inputs(self, allowed: np.ndarray) -> tuple[Any, ...]:
         if not self.vectorized:
@@ -88,6 +94,10 @@ class Job:
 
     def _in_rows(self, parts: Any) -> Any:
         return parts if self.vectorized else type(parts)(*(part[None] for part in parts))
+
+
+def _is_bare(returned: Any) -> bool:
+    return isinstance(returned, Evaluation) and returned.ineq is None and returned.eq is None
 
 
 def _spread(rows: np.ndarray, where: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from gpso_jax.drivers.result import Interrupted, Result, Status, result_of
 from gpso_jax.drivers.steps import CompiledStep, host_step, split_of
 from gpso_jax.engine.loop import Rules, advance
 from gpso_jax.engine.run import Run
+from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.ranking import worst_value
 from gpso_jax.storage.checkpoint import Checkpoint, Saved
@@ -93,6 +94,8 @@ class Driver:
             self._save()
         if status == Status.ITERATIONS and self.budget.limited_by_evaluations:
             status = Status.MAX_EVALUATIONS
+        if self.host is not None:
+            self.host.check_answered()
         return self._result(self.now, status)
 
     def _repeat(self, show: Callable[[int, Any], None]) -> Status:
@@ -128,8 +131,10 @@ class Driver:
     def _callback_stops(self) -> bool:
         if self.watch.callback is None:
             return False
+        result = self._result(self.now, Status.RUNNING)
         try:
-            return bool(self.watch.callback(self._result(self.now, Status.RUNNING)))
+            with as_the_user_set():
+                return bool(self.watch.callback(result))
         except StopIteration:
             return True
 
@@ -147,12 +152,13 @@ class Driver:
         else:
             saved, arrays = found
             run = checkpoint.restore(
-                partial(self._fresh, saved.counts or self.budget.counts), arrays
+                partial(self._fresh, checkpoint.counts or self.budget.counts), arrays
             )
             self._remember(0, arrays["history"])
             self._saved_steps = int(run.steps)
             if self.host is not None:
                 self.host.counts, self.host.evaluations, self.host.failures = saved
+                self.host.answered = saved.counts is not None
         if self.mesh is not None:
             shards = CompiledStep(self.mesh).shards(self.setup.searcher(self.problem, run.counts))
             run = placed(run, self.mesh, split_of(run, shards))

@@ -6,19 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpso_jax.drivers.calls import Job, Outcome, host_point
+from gpso_jax.drivers.calls import Job, Outcome
 from gpso_jax.problem.functions import Evaluation, Functions, ShapeError
 from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced
 
-__all__ = [
-    "HostEvaluator",
-    "evaluate_by_callback",
-    "host_point",
-    "with_counts",
-    "without_functions",
-]
+_PROBES = 21
+"""The most evaluations to spend on finding the number of constraints."""
 
 
 class HostEvaluator:
@@ -36,7 +31,15 @@ class HostEvaluator:
         self.interrupted = False
         self.complaint: str | None = None
         """What a call got wrong that is allowed at some points, but not at all of them."""
-        self._guard_count = 0
+        self.answered = False
+        """Whether any point has had all its values."""
+        self.guess = (0, 0)
+        """Stands in for `counts` while no point has had all its values."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """How many inequalities and equalities an answer has for now."""
+        return self.counts or self.guess
 
     def __call__(self, vectors: Any) -> Evaluation:
         problem, vectors = self.problem, np.asarray(vectors)
@@ -48,19 +51,36 @@ class HostEvaluator:
                 self._run({start: vectors[start : start + size] for start in starts}, outcomes)
         except KeyboardInterrupt:
             self.interrupted = True
+        return self.joined(outcomes, len(vectors))
+
+    def joined(self, outcomes: dict[int, Outcome], count: int) -> Evaluation:
+        """The answer for `count` points, given the outcomes by the index of their first point."""
         for outcome in sorted(outcomes.values(), key=lambda outcome: outcome.bare):
             self._note(outcome)
-        shapes = [(), *((count,) for count in self.counts or (self._guard_count, 0))]
-        whole = Evaluation(*(np.full((len(vectors), *s), np.nan, problem.dtype) for s in shapes))
+        if self.counts is None:
+            seen = [_counts_of(o.answer) for o in outcomes.values() if o.answer is not None]
+            seen += [(outcome.kept.shape[1], 0) for outcome in outcomes.values()]
+            self.guess = max([self.guess, *seen], key=sum)
+        shapes = [(), *((number,) for number in self.shape)]
+        whole = Evaluation(*(np.full((count, *s), np.nan, self.problem.dtype) for s in shapes))
         with np.errstate(over="ignore"):
             for start, (allowed, kept, answer, *_) in outcomes.items():
-                place = slice(start, start + size)
+                place = slice(start, start + len(allowed))
                 if 0 < kept.shape[1] <= whole.ineq.shape[1]:
                     whole.ineq[place, -kept.shape[1] :] = kept
-                if answer is not None and _counts_of(answer) == self.counts:
+                if answer is None:
+                    continue
+                if _counts_of(answer) == self.shape:
                     for array, part in zip(whole, answer, strict=True):
                         array[place][allowed] = part
+                elif sum(self.shape) or not np.isfinite(answer.value).any():
+                    whole.value[place][allowed] = answer.value
         return whole
+
+    def check_answered(self) -> None:
+        """At the end of a run: None, for one, may be the answer at some points but not at all."""
+        if self.complaint and not self.answered:
+            raise ShapeError(self.complaint)
 
     def _run(self, parts: dict[int, np.ndarray], outcomes: dict[int, Outcome]) -> None:
         call = self.problem.functions.bind(self.problem.space.order)
@@ -93,20 +113,20 @@ class HostEvaluator:
         answer, calls = outcome.answer, int(outcome.allowed.sum())
         self.evaluations += calls
         self.complaint = self.complaint or outcome.complaint
-        self._guard_count = max(self._guard_count, outcome.kept.shape[1])
         if answer is None:
             self.failures += calls
             return
         counts = _counts_of(answer)
         # One NaN may stand for any number of constraints, and a point without a value needs none.
-        if counts == self.counts or not _has_a_whole_row(answer):
+        if (counts == self.counts and self.answered) or not _has_a_whole_row(answer):
             return
-        if self.counts is None:
+        self.answered = True
+        if self.counts is None and (sum(counts) or not sum(self.guess)):
             self.counts = counts
-        elif not outcome.bare:
+        elif counts != self.counts and not outcome.bare:
             raise ShapeError(
                 "Every point must give as many inequalities and equalities: "
-                f"expected {self.counts}, got {counts}. Where there is no value, return NaN."
+                f"expected {self.shape}, got {counts}. Where there is no value, return NaN."
             )
 
 
@@ -129,7 +149,10 @@ def with_counts(problem: Problem) -> tuple[Problem, int]:
 
     Inside `jit` the shapes must be known beforehand, so one point is evaluated to find them.
     """
-    if not problem.host or problem.known_counts is not None:
+    if not problem.host:
+        return problem, 0
+    problem = problem.changed(functions=problem.functions.current())
+    if problem.known_counts is not None:
         return problem, 0
     if is_traced((problem.functions, problem.space)):
         raise ValueError(
@@ -137,31 +160,39 @@ def with_counts(problem: Problem) -> tuple[Problem, int]:
             "equalities it has: pass constraint_counts=(…, …)."
         )
     space, evaluator = problem.space, HostEvaluator(problem)
-    shares = np.linspace(0, 1, 21)
+    diagonal = np.linspace(0, 1, _PROBES)
+    shares = list(diagonal[np.argsort(abs(diagonal - 0.5), kind="stable")])
+    if problem.guarded:  # A point that is ruled out costs nothing.
+        shares += list(np.random.default_rng(0).random((100 * _PROBES, space.size)))
     with jax.ensure_compile_time_eval():
-        for share in shares[np.argsort(abs(shares - 0.5), kind="stable")]:
+        for share in shares:
             position = np.clip(space.low + (space.high - space.low) * share, space.low, space.high)
             evaluator(space.decode(position.astype(problem.dtype)[None]))
             if evaluator.interrupted:
                 raise KeyboardInterrupt
-            if evaluator.counts is not None:
+            if evaluator.counts is not None or evaluator.evaluations == _PROBES:
                 break
-    return problem.changed(known_counts=evaluator.counts or (0, 0)), evaluator.evaluations
+    return problem.changed(known_counts=evaluator.shape), evaluator.evaluations
 
 
 def evaluate_by_callback(problem: Problem, vectors: jax.Array) -> tuple[Evaluation, jax.Array]:
-    """Evaluate a host problem from inside a compiled program; also counts the failures."""
+    """Evaluate a host problem from inside a compiled program.
 
-    def evaluate(functions: Functions, vectors: jax.Array) -> tuple[Evaluation, np.int32]:
+    Also counts the failures, and the points that were ruled out and so cost no call.
+    """
+
+    def evaluate(functions: Functions, vectors: jax.Array) -> tuple[Evaluation, np.ndarray]:
         evaluator = HostEvaluator(problem.changed(functions=jax.device_get(functions)))
         answer = evaluator(vectors)
         if evaluator.interrupted:
             raise KeyboardInterrupt
-        return answer, np.int32(evaluator.failures)
+        return answer, np.array(
+            [evaluator.failures, len(vectors) - evaluator.evaluations], np.int32
+        )
 
     shapes = [(), *((count,) for count in problem.known_counts or (0, 0))]
     answer = Evaluation(*(jax.ShapeDtypeStruct((len(vectors), *s), problem.dtype) for s in shapes))
-    outputs = (answer, jax.ShapeDtypeStruct((), np.int32))
+    outputs = (answer, jax.ShapeDtypeStruct((2,), np.int32))
     return jax.pure_callback(
         evaluate, outputs, problem.functions, vectors, vmap_method="sequential"
     )

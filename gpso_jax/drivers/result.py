@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.drivers.host import host_point
+from gpso_jax.drivers.calls import host_point
 from gpso_jax.engine.loop import Status
 from gpso_jax.engine.run import Best
+from gpso_jax.problem.order import in_written_order, order_of
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree
 
@@ -107,7 +108,7 @@ def _show(tree: Any) -> str:
             np.array2string(array, separator=", ", threshold=50) if array.ndim else array[()]
         )
 
-    return repr(jax.tree.map(leaf, tree))
+    return repr(in_written_order(jax.tree.map(leaf, tree), order_of(tree)))
 
 
 def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Result:
@@ -127,5 +128,6 @@ def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Resul
     if problem.host:
         x = host_point(problem.space, np.asarray(best.vector))
     else:
-        x = jax.device_put(problem.space.unflatten(best.vector))
+        leaves = problem.space.structure.flatten_up_to(problem.space.unflatten(best.vector))
+        x = problem.space.point(jax.device_put(leaves))
     return Result(x, best.value[()], best.violation[()], feasible, Status(status), **fields)

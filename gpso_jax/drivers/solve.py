@@ -24,9 +24,10 @@ from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.loop import Rules, run_to_end
 from gpso_jax.engine.run import key_data
 from gpso_jax.hybrid import Hybrid
-from gpso_jax.problem.problem import Problem, count_of, for_solver
+from gpso_jax.problem.precision import working_in
+from gpso_jax.problem.problem import Problem, count_of, for_solver, python_precision
 from gpso_jax.problem.pytree import is_numeric, is_traced
-from gpso_jax.storage.checkpoint import Checkpoint, Sizes
+from gpso_jax.storage.checkpoint import Checkpoint, Sizes, saved_in_32_bits
 
 
 def solve(
@@ -86,43 +87,48 @@ def solve(
     1.0
     """
     began = time.monotonic()
-    problem, words, probes = for_solver(problem), key_data(key), 0
-    _check_options(problem, target, time_limit, callback, executor, devices)
-    mesh = None if devices is None else mesh_of(devices)
+    words = key_data(key)
     traced = is_traced((problem, algorithm, words, x0, target, patience)) or inside_jit()
-    if traced:
-        needs_python = {
-            "time_limit": time_limit,
-            "callback": callback,
-            "progress": progress or None,
-            "checkpoint": checkpoint,
-            "executor": executor,
-        }
-        for name, value in needs_python.items():
-            if value is not None:
-                raise ValueError(f"{name}= needs Python between steps, so not jit or vmap.")
-        problem, probes = with_counts(problem)
-        if probes and max_evaluations is not None:
-            max_evaluations = count_of("max_evaluations", max_evaluations) - probes
-    budget = budget_for(problem, algorithm, population, iterations, max_evaluations, x0, lanes)
-    if patience is not None and not is_traced(patience):
-        patience = np.int32(min(count_of("patience", patience), 2**31 - 1))
-    if target is not None:
-        target = (jnp if is_traced(target) else np).asarray(target, problem.dtype)
-    rules = Rules(np.int32(budget.iterations), target, patience)
-    if traced:
-        return _solve_traced(problem, budget, words, rules, mesh, probes)
-    sizes = Sizes(budget.population, budget.lanes, budget.counts)
-    watch = Watch(
-        deadline=math.inf if time_limit is None else began + time_limit,
-        callback=callback,
-        callback_every=count_of("callback_every", callback_every),
-        progress=progress,
-        checkpoint=None
-        if checkpoint is None
-        else Checkpoint(checkpoint, problem, budget.solver, sizes, words),
-    )
-    return Driver(problem, budget, words, rules, watch, executor or mesh).solve()
+    dtype = None if traced else python_precision(problem)
+    if dtype is not None and checkpoint is not None and saved_in_32_bits(checkpoint):
+        dtype = np.dtype(np.float32)
+    with working_in(dtype):
+        problem, probes = for_solver(problem), 0
+        _check_options(problem, target, time_limit, callback, executor, devices)
+        mesh = None if devices is None else mesh_of(devices)
+        if traced:
+            needs_python = {
+                "time_limit": time_limit,
+                "callback": callback,
+                "progress": progress or None,
+                "checkpoint": checkpoint,
+                "executor": executor,
+            }
+            for name, value in needs_python.items():
+                if value is not None:
+                    raise ValueError(f"{name}= needs Python between steps, so not jit or vmap.")
+            problem, probes = with_counts(problem)
+            if probes and max_evaluations is not None:
+                max_evaluations = count_of("max_evaluations", max_evaluations) - probes
+        budget = budget_for(problem, algorithm, population, iterations, max_evaluations, x0, lanes)
+        if patience is not None and not is_traced(patience):
+            patience = np.int32(min(count_of("patience", patience), 2**31 - 1))
+        if target is not None:
+            target = (jnp if is_traced(target) else np).asarray(target, problem.dtype)
+        rules = Rules(np.int32(budget.iterations), target, patience)
+        if traced:
+            return _solve_traced(problem, budget, words, rules, mesh, probes)
+        sizes = Sizes(budget.population, budget.lanes, budget.counts)
+        watch = Watch(
+            deadline=math.inf if time_limit is None else began + time_limit,
+            callback=callback,
+            callback_every=count_of("callback_every", callback_every),
+            progress=progress,
+            checkpoint=None
+            if checkpoint is None
+            else Checkpoint(checkpoint, problem, budget.solver, sizes, words),
+        )
+        return Driver(problem, budget, words, rules, watch, executor or mesh).solve()
 
 
 def minimize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
@@ -195,13 +201,14 @@ def _solve_traced(
     searcher, run = setup.searcher(problem, budget.counts), setup.first_run(problem, budget.counts)
     run, history = run_to_end(problem, searcher, run, rules, budget.iterations, CompiledStep(mesh))
     status = rules.status(problem, run)
+    spared = 0 if run.spared is None else run.spared.astype(int)
     if budget.limited_by_evaluations:
         status = jnp.where(status == int(Status.ITERATIONS), int(Status.MAX_EVALUATIONS), status)
     return result_of(
         problem,
         run.best,
         status,
-        nfev=run.steps.astype(int) * budget.cost + probes,
+        nfev=run.steps.astype(int) * budget.cost + probes - spared,
         nit=run.steps - 1,
         history=history,
         failures=run.failures,

@@ -28,19 +28,22 @@ class CompiledStep(NamedTuple):
         if self.mesh is not None and self.shards(searcher):
             on_own_lanes = split_among(_lanes_step, self.mesh, split_of(run, True))
             return on_own_lanes((problem, searcher), run)
-        failures = [run.failures]
+        tallies = []
 
         def evaluate(vectors: jax.Array) -> Evaluation:
             if problem.host:
-                answer, failed = evaluate_by_callback(problem, vectors)
-                failures.append(failed)
+                answer, tally = evaluate_by_callback(problem, vectors)
+                tallies.append(tally)
                 return answer
             if self.mesh is not None:
                 return dealt_out(evaluate_traced, problem, vectors, self.mesh)
             return evaluate_traced(problem, vectors)
 
         run = step(problem, searcher, run, evaluate)
-        return replace(run, failures=sum(failures[1:], failures[0]))
+        for failed, spared in tallies:
+            spared = None if run.spared is None else run.spared + spared
+            run = replace(run, failures=run.failures + failed, spared=spared)
+        return run
 
     def shards(self, searcher: Searcher) -> bool:
         """Whether each device gets whole lanes. If not, the points are dealt out one by one."""
@@ -66,9 +69,10 @@ def host_step(problem: Problem, setup: Setup, run: Run, host: HostEvaluator) -> 
     problem = without_functions(problem)
     searcher = setup.searcher(problem, run.counts)
     vectors = waiting(problem, searcher, run)
+    host.guess = run.counts
     answer = host(vectors)
-    if host.counts is not None and host.counts != run.counts:
-        run = setup.resized(problem, run, host.counts)
+    if host.shape != run.counts:
+        run = setup.resized(problem, run, host.shape)
         searcher = setup.searcher(problem, run.counts)
     run = told(problem, searcher, run, vectors, answer)
     return step(problem, searcher, run, host) if searcher.unfinished(run.state) else run

@@ -63,6 +63,8 @@ class Run:
     """The value of `steps` when `best` last improved."""
     failures: jax.Array
     """Calls of a host function that were skipped inside a compiled program."""
+    spared: jax.Array | None
+    """Points that cost no call of such a function, because `keep_feasible` ruled them out."""
     counts: tuple[int, int] = static()
     """How many inequalities and equalities there are."""
     fast_draws: bool = static()
@@ -123,6 +125,7 @@ def begin(
         steps=jnp.int32(0),
         improved_at=jnp.int32(0),
         failures=jnp.int32(0),
+        spared=jnp.int32(0) if problem.guarded else None,
         counts=counts,
         fast_draws=fast_draws,
     )

@@ -29,7 +29,7 @@ class Arguments:
             order = None
         pairs = [(leaf, is_numeric(leaf) and not is_too_wide(leaf)) for leaf in leaves]
         arguments = cls(
-            data=tuple(leaf if is_data else None for leaf, is_data in pairs),
+            data=tuple(_anew(leaf) if is_data else None for leaf, is_data in pairs),
             constants=tuple(None if is_data else Opaque(leaf) for leaf, is_data in pairs),
             structure=structure,
             order=order,
@@ -51,6 +51,11 @@ class Arguments:
     def current(self) -> "Arguments":
         """These arguments with whatever has since been put in their lists and dicts."""
         return Arguments.of(self.values) if vars(self).get("given") else self
+
+
+def _anew(leaf: Any) -> Any:
+    # JAX may remember an array by its identity, and so miss that it was changed in place.
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def is_too_wide(leaf: Any) -> bool:

@@ -105,7 +105,7 @@ def random_state(reach: Reach) -> Any:
 
 def check_integers(program: Any, reach: Reach) -> None:
     """Refuse a program into which JAX took integers that its precision cannot hold."""
-    for array in map(np.ravel, filter(is_too_wide, reach.integers)):
+    for array in map(np.ravel, filter(is_too_wide, reach.arrays)):
         wrapped = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         signs = wrapped[(wrapped != array) & (abs(wrapped.astype(float)) >= _DISTINCT)]
         for constant in constants(program):

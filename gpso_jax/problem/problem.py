@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.branching import when
 from gpso_jax.problem import tracing
 from gpso_jax.problem.bounds import warn_if_ambiguous
 from gpso_jax.problem.functions import Evaluation, Functions, with_guards
+from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.pytree import float_type, is_traced, where
 from gpso_jax.problem.space import Space
+from gpso_jax.problem.variables import Integer, Real
 
 _DATA = ("functions", "space", "tolerance", "optimum")
 _STATIC = (
@@ -65,6 +68,13 @@ class Problem:
     4.0
     """
 
+    space: Space
+    tolerance: Any
+    dtype: np.dtype
+    _given: tuple[Any, Any, Any] | None = None
+    _wide: dict[str, Any] | None = None
+    """A host problem's `_limits` in 64 bits. Like `_given`, it is lost when JAX rebuilds it."""
+
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -97,17 +107,24 @@ class Problem:
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
         space = list(space) if isinstance(space, Iterator) else space
         warn_if_ambiguous(space)
-        self.space = Space.of(space, integrality, host)
-        self.tolerance = _tolerances(tolerance)
+        self._given = None if isinstance(space, Space) else (space, integrality, tolerance)
+        self._wide = None
+        if host and self._given and not is_traced((_bounds_in(space), tolerance)):
+            with working_in(np.float64):
+                self._wide = _limits(space, integrality, tolerance, host)
+        try:
+            vars(self).update(_limits(space, integrality, tolerance, host))
+        except ValueError:
+            if self._wide is None:
+                raise
+            vars(self).update(self._wide)  # Only a search inside `jit` needs JAX's own precision.
         self.optimum = optimum
         self.maximize, self.vectorized = bool(maximize), bool(vectorized)
         self.host, self.autodiff = bool(host), bool(autodiff)
         self.batch_size = None if batch_size is None else count_of("batch_size", batch_size)
         self.on_error, self.name = on_error, name
-        self.dtype = float_type()
         self.known_counts = None if constraint_counts is None else _counts(constraint_counts)
         self.guarded = bool(self.functions.guards)
-        self._given = None if isinstance(space, Space) else (space, integrality, tolerance)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         """Split into data and static parts."""
@@ -117,7 +134,7 @@ class Problem:
     def tree_unflatten(cls, static: tuple[Any, ...], data: Any) -> "Problem":
         """Undo `tree_flatten`."""
         problem = object.__new__(cls)
-        vars(problem).update(zip(_DATA + _STATIC, (*data, *static), strict=True), _given=None)
+        vars(problem).update(zip(_DATA + _STATIC, (*data, *static), strict=True))
         return problem
 
     def __repr__(self) -> str:
@@ -170,19 +187,36 @@ def for_solver(problem: Problem) -> Problem:
     """The problem as solvers get it: in the current precision, without name or optimum."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, not {problem!r}.")
-    changes: dict[str, Any] = {"name": None, "optimum": None, "dtype": float_type()}
-    functions = problem.functions
-    changes["functions"] = functions.current() if problem.host else tracing.current(functions)
-    if problem.dtype != float_type():
+    changes: dict[str, Any] = {"name": None, "optimum": None}
+    if not problem.host:
+        changes["functions"] = tracing.current(problem.functions)
+    if problem._wide is not None and float_type() == np.float64 != problem.dtype:
+        changes |= problem._wide
+    elif problem.dtype != float_type():
         if problem._given is None:
             raise ValueError(
                 f"This problem was built in {problem.dtype}, but JAX now works in {float_type()}. "
                 "Set jax_enable_x64 before building it."
             )
-        space, integrality, tolerance = problem._given
-        changes["space"] = Space.of(space, integrality, problem.host)
-        changes["tolerance"] = _tolerances(tolerance)
+        changes |= _limits(*problem._given, problem.host)
     return problem.changed(**changes)
+
+
+def python_precision(problem: Any) -> np.dtype | None:
+    """The float type in which to search a host problem outside `jit`; None for any other."""
+    if not isinstance(problem, Problem) or not problem.host:
+        return None
+    return problem.dtype if problem._wide is None else np.dtype(np.float64)
+
+
+def _limits(space: Any, integrality: Any, tolerance: Any, host: bool) -> dict[str, Any]:
+    """The attributes of a problem that depend on JAX's precision."""
+    flat = Space.of(space, integrality, host)
+    return {"space": flat, "tolerance": _tolerances(tolerance), "dtype": float_type()}
+
+
+def _bounds_in(space: Any) -> list[Any]:
+    return [[v.low, v.high] if isinstance(v, Real | Integer) else v for v in jax.tree.leaves(space)]
 
 
 def count_of(name: str, value: Any, least: int = 1) -> int:
@@ -242,14 +276,14 @@ def _only_at(allowed: jax.Array | None, function: Callable[[Any], Any], points: 
         return function(points)
 
     def spare(leaf: jax.Array) -> jax.Array:
-        # Under `vmap` the branch below is always taken, so even then hand over no real point.
+        # Only a CPU outside `vmap` can leave out the call. The others get no real point.
         first = leaf[allowed.argmax()][None]
         return jnp.where(allowed.any(), first, jnp.nan) if leaf.dtype.kind == "f" else first
 
     safe = where(allowed, points, jax.tree.map(spare, points))
     shapes = jax.eval_shape(function, safe)
     nothing = jax.tree.map(lambda part: jnp.full(part.shape, jnp.nan, part.dtype), shapes)
-    return where(allowed, jax.lax.cond(allowed.any(), function, lambda _: nothing, safe), nothing)
+    return where(allowed, when(allowed.any(), lambda: function(safe), nothing), nothing)
 
 
 def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:

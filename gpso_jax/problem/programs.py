@@ -39,6 +39,27 @@ def constants(program: Any) -> Iterator[np.ndarray]:
     yield from (_as_numpy(value) for value in values if not isinstance(value, jax.core.Tracer))
 
 
+def detached(program: Any) -> Any:
+    """The program with copies of its NumPy constants, which the user may go on to change."""
+    copies = [value.copy() if isinstance(value, np.ndarray) else value for value in program.consts]
+    return program.replace(consts=copies)
+
+
+def refresh(arrays: list[Any]) -> None:
+    """Make a trace see what these arrays hold now.
+
+    JAX 0.10 narrows an array to 32 bits once, and hands out that copy for as long as any program
+    holds it, though the array has since been changed in place.
+    """
+    for array in arrays:
+        if type(array) is np.ndarray and array.dtype in (np.float64, np.int64, np.complex128):
+            for copy in constants(jax.make_jaxpr(lambda array=array: array)()):
+                with np.errstate(all="ignore"):
+                    now = array.astype(copy.dtype, copy=False)
+                if copy.flags.writeable and not np.array_equal(copy, now, equal_nan=True):
+                    copy[...] = now
+
+
 def varying_outputs(program: Any, inputs: slice) -> list[bool]:
     """Which outputs are computed from some of the inputs."""
     varying = set(program.jaxpr.invars[inputs])

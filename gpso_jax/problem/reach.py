@@ -3,6 +3,7 @@
 The walk is `pickle`'s, because it knows the state of any object. Nothing is stored or loaded.
 """
 
+import copyreg
 import dis
 import enum
 import functools
@@ -14,6 +15,7 @@ import sys
 import types
 import weakref
 from collections.abc import Hashable
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +27,7 @@ _PURE = {
     *("jax", "jaxlib", "numpy", "scipy", "optax", "gpso_jax", "math", "cmath", "operator"),
     *("functools", "itertools", "collections", "dataclasses", "typing", "warnings", "logging"),
 }
-"""Modules that hold nothing of the user's. Others of the standard library, like `os`, may."""
+"""Modules that give the same answers every time. Others, like `os`, may not."""
 _LIBRARIES = _PURE | sys.stdlib_module_names | {"pandas"}
 _OUTSIDE = {
     *("open", "input", "eval", "exec", "globals", "getenv", "__import__", "import_module"),
@@ -41,8 +43,8 @@ class Reach(NamedTuple):
 
     fingerprint: Hashable | None
     """Equal only if nothing has changed; None if that cannot be told."""
-    integers: list[Any]
-    """The NumPy arrays and scalars of 64-bit integers."""
+    arrays: list[Any]
+    """NumPy's arrays and scalars."""
     generators: list[Any]
     """The sources of random numbers."""
 
@@ -53,9 +55,9 @@ def reach_of(root: Any) -> Reach:
     walk = _Walk(digest, protocol=5)
     try:
         walk.dump(root)
-    except Exception:  # Too much, or an object that does not show its state, such as a lock.
+    except Exception:  # Too much to walk, or too deep.
         walk.complete = False
-    return Reach(digest.hash.digest() if walk.complete else None, walk.integers, walk.generators)
+    return Reach(digest.hash.digest() if walk.complete else None, walk.arrays, walk.generators)
 
 
 class _Digest:
@@ -73,7 +75,7 @@ class _Walk(pickle.Pickler):
     def __init__(self, file: Any, protocol: int) -> None:
         super().__init__(file, protocol)
         self.complete, self.objects = True, 0
-        self.integers: list[Any] = []
+        self.arrays: list[Any] = []
         self.generators: list[Any] = []
 
     def reducer_override(self, item: Any) -> Any:
@@ -83,7 +85,14 @@ class _Walk(pickle.Pickler):
         if self.objects > _MOST_OBJECTS:
             raise OverflowError
         state = self._state(item)
-        return state if state is NotImplemented else (tuple, (), (state,))
+        if state is NotImplemented:
+            try:
+                return copyreg.dispatch_table.get(type(item), methodcaller("__reduce_ex__", 5))(
+                    item
+                )
+            except Exception:  # It does not show its state, as a lock or an open file does not.
+                self.complete, state = False, None
+        return tuple, (), (state,)
 
     def _state(self, item: Any) -> Any:
         if isinstance(item, jax.core.Tracer):
@@ -91,13 +100,12 @@ class _Walk(pickle.Pickler):
         if isinstance(item, jax.Array | _JITTED):  # JAX takes either never to change.
             return _serial(item)
         if isinstance(item, np.ndarray | np.generic):
-            if item.dtype in (np.int64, np.uint64):
-                self.integers.append(item)
+            self.arrays.append(item)
             return self._unknown() if item.nbytes > _MOST_BYTES else NotImplemented
         if isinstance(item, types.FunctionType):
             return self._function(item)
         if isinstance(item, type):
-            return _serial(item) if _is_library(item.__module__) else _class(item)
+            return _serial(item) if is_library(item.__module__) else _class(item)
         if isinstance(item, types.ModuleType):
             return self._module(item)
         if isinstance(item, types.MethodType):
@@ -114,14 +122,14 @@ class _Walk(pickle.Pickler):
             return type(item), item.name, item.value
         if isinstance(item, _GENERATORS):
             self.generators.append(item)
-        elif not _is_library(type(item).__module__) and _hides_state(type(item)):
+        elif not is_library(type(item).__module__) and _hides_state(type(item)):
             return self._unknown()
         return NotImplemented
 
     def _function(self, function: types.FunctionType) -> Any:
         cells = [_contents(cell) for cell in function.__closure__ or ()]
         own = (_serial(function.__code__), cells, function.__defaults__, function.__kwdefaults__)
-        if _is_library(function.__globals__.get("__name__")):
+        if is_library(function.__globals__.get("__name__")):
             return own
         names, imports, outside = _names(function.__code__)
         if outside:
@@ -133,7 +141,7 @@ class _Walk(pickle.Pickler):
     def _module(self, module: types.ModuleType) -> Any:
         if module.__name__.partition(".")[0] in _PURE:
             return module.__name__
-        if _is_library(module.__name__):
+        if is_library(module.__name__):
             return self._unknown()
         return {name: value for name, value in vars(module).items() if not name.startswith("__")}
 
@@ -141,13 +149,24 @@ class _Walk(pickle.Pickler):
         self.complete = False
 
 
-def _is_library(module: Any) -> bool:
+def read_by(function: types.FunctionType) -> dict[str, Any]:
+    """What a function reads beside its arguments, by name."""
+    code, known = function.__code__, function.__globals__
+    found = dict(zip(code.co_freevars, map(_contents, function.__closure__ or ()), strict=True))
+    if is_library(known.get("__name__")):
+        return {name: value for name, value in found.items() if callable(value)}
+    found |= {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
+    return found | {name: known[name] for name in _names(code)[0] if name in known}
+
+
+def is_library(module: Any) -> bool:
+    """Whether the module of this name is one of those that hold nothing of the user's."""
     return isinstance(module, str) and module.partition(".")[0] in _LIBRARIES
 
 
 def _hides_state(cls: type) -> bool:
     """Whether a class of the user's chooses what of it is pickled."""
-    own = (base for base in cls.__mro__ if not _is_library(base.__module__))
+    own = (base for base in cls.__mro__ if not is_library(base.__module__))
     return any({"__getstate__", "__reduce__", "__reduce_ex__"} & vars(base).keys() for base in own)
 
 

@@ -54,6 +54,8 @@ class Space:
     focus: tuple[Any, Any] | None = None
     """Where to draw starting positions, if the box is too wide for that."""
     model: Model | None = None
+    strict: bool = static(default=False)
+    """Whether a position may lie outside the box, by rounding from a higher precision."""
     order: Order | None = static(default=None)
     """That of the dicts as they were written. A vector holds their entries by sorted key."""
 
@@ -171,7 +173,7 @@ class Space:
         if self.integer.any():
             whole = jnp.round(vectors)
             vectors = jnp.where(self.integer[None], jnp.where(whole == 0, 0, whole), vectors)
-        if any(self.kinds):
+        if any(self.kinds) or self.strict:
             # Not `clip`, whose derivative on a bound is one half.
             vectors = jnp.where(vectors > self.upper[None], self.upper[None], vectors)
             vectors = jnp.where(vectors >= self.lower[None], vectors, self.lower[None])

@@ -93,8 +93,11 @@ def _label_index(slot: Slot, leaf: Any) -> Any:
 def _inside(space: Space, given: np.ndarray) -> np.ndarray:
     box = space if space.model is None else space.model
     lower, upper = np.asarray(box.lower), np.asarray(box.upper)
-    # The bounds were rounded inward to this precision, so allow for that much.
-    slack = np.finfo(lower.dtype).eps * abs(given) * (lower.dtype == np.float32)
+    # Allow for the rounding of the bounds, or of the point, to 32 bits.
+    with np.errstate(over="ignore"):
+        rounded = (lower.dtype == np.float32) | (given.astype(np.float32) == given)
+    slack = np.where(rounded, np.finfo(np.float32).eps * abs(given), 0)
+    slack = np.where(space.model is None and space.integer, 0, slack)
     outside = ~((lower - slack <= given) & (given <= upper + slack) & np.isfinite(given))
     fractional = (given != np.round(given)) & (space.model is None and space.integer)
     for bad, cause in ((outside, "outside its bounds"), (fractional, "not an integer in")):

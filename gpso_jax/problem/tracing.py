@@ -16,7 +16,7 @@ from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.functions import Functions
 from gpso_jax.problem.integers import without_wrapping
 from gpso_jax.problem.order import Order
-from gpso_jax.problem.programs import outline, varying_outputs
+from gpso_jax.problem.programs import detached, outline, refresh, varying_outputs
 from gpso_jax.problem.versions import surroundings, versioned
 
 
@@ -91,11 +91,14 @@ def _trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
         return chosen(jnp, jax.tree.unflatten(form.structure, leaves), batch)
 
     with full_precision():
-        return jax.make_jaxpr(call, return_shape=True)(stand_ins(form.data), stand_ins(form.points))
+        inputs = (stand_ins(form.data), stand_ins(form.points))
+        program, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
+    return detached(program), shapes
 
 
 def _checked_trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
     before = surroundings(functions)
+    refresh(before.arrays)
     luck = mistakes.random_state(before)
     with mistakes.advice(), mistakes.caught_failures() as caught:
         program, shapes = _trace(functions, form)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from gpso_jax.problem.functions import Functions
-from gpso_jax.problem.programs import outline
+from gpso_jax.problem.programs import outline, refresh
 from gpso_jax.problem.pytree import float_type
 from gpso_jax.problem.reach import Reach, reach_of
 
@@ -52,10 +52,11 @@ def surroundings(functions: Functions) -> Reach:
 def versioned(functions: Functions, retrace: Callable[[Functions, Any], Any]) -> Functions:
     """The functions with the version that holds now. `retrace` gives their program for a form."""
     static = _static_part(functions)
-    versions, fingerprint = _versions(static, float_type()), reach_of(static).fingerprint
+    versions, (fingerprint, arrays, _) = _versions(static, float_type()), reach_of(static)
     for version in versions[::-1]:
         if fingerprint in version.fingerprints:
             return replace(functions, version=version)
+    refresh(arrays)
     if versions and _still_holds(versions[-1], functions, retrace, fingerprint):
         version = versions[-1]
     else:

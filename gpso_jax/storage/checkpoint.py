@@ -1,9 +1,8 @@
 """Saving a run, and refusing to resume it on another problem."""
 
-import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +14,10 @@ from gpso_jax.algorithms.base import Settings
 from gpso_jax.engine.run import Run
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import Opaque
 from gpso_jax.storage.archive import read_archive, write_archive
+from gpso_jax.storage.identity import args_digest, digest, program_digest, readings, texts
 from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, from_format_1
+from gpso_jax.version import __version__
 
 KIND, VERSION = "checkpoint", 2
 _NEEDED = {"history", "best.vector"}
@@ -52,11 +52,12 @@ class Checkpoint:
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
-        self.path = Path(path)
+        # A simulator may change the working folder.
+        self.path = Path(path).expanduser().absolute()
         if self.path.is_dir() or not self.path.parent.is_dir():
             raise ValueError(f"checkpoint {self.path} must be a file in a folder that exists.")
         space, self._version = problem.space, VERSION
-        labels = _plain(label for slot in space.slots for label in slot.labels or ())
+        labels = texts(label for slot in space.slots for label in slot.labels or ())
         self._key = np.asarray(key).tolist()
         self._identity = {
             "precision": str(problem.dtype),
@@ -67,15 +68,27 @@ class Checkpoint:
             "population": sizes.population,
             "number of lanes": sizes.lanes,
             "setting of autodiff": problem.autodiff,
-            "set of hyperparameters of the algorithm": _digest(solver),
-            "problem's bounds": _digest((space.lower, space.upper, space.tables, *labels)),
-            "problem's tolerance": _digest(problem.tolerance),
-            "problem's args": _digest((problem.functions, *_plain(problem.functions.constants))),
+            "set of hyperparameters of the algorithm": digest(solver),
+            "problem's bounds": digest((space.lower, space.upper, space.tables, *labels)),
+            "problem's tolerance": digest(problem.tolerance),
+            "problem's args": args_digest(problem.functions),
         }
+        self._functions = problem.functions
+        self._readings = readings(problem.functions) if problem.host else {}
+        """What a host function can reach, less what has changed during the run, such as a log."""
+        self._program = {}
+        if not problem.host:
+            tracer = f"JAX {jax.__version__}, gpso_jax {__version__}"
+            self._program = {tracer: program_digest(problem, sizes.population)}
+        self.counts: tuple[int, int] | None = None
+        """The numbers of constraints that the arrays which were read have room for."""
 
     def save(self, run: Run, history: np.ndarray, saved: Saved) -> None:
         """Replace the file, atomically."""
+        now = readings(self._functions) if self._readings else {}
+        self._readings = {way: old for way, old in self._readings.items() if now.get(way) == old}
         header = {"identity": self._identity, "key": self._key, **saved._asdict()}
+        header |= {"room": run.counts, "readings": self._readings, "program": self._program}
         arrays = jax.device_get(_named(run))
         write_archive(self.path, KIND, VERSION, header, {**arrays, "history": history})
 
@@ -94,10 +107,13 @@ class Checkpoint:
                     f"comes from a different {name}: it has {str(found)[:200]}, "
                     f"and this run has {str(wanted)[:200]}"
                 )
+        self._check_data(header)
         if header["key"] != self._key:
             message = f"Checkpoint {self.path} was started with another key; resuming that run."
             warnings.warn(message, stacklevel=callers_level())
         counts = header["counts"] and (header["counts"][0], header["counts"][1])
+        room = header.get("room") or counts
+        self.counts = room and (room[0], room[1])
         return Saved(counts, header["evaluations"], header["failures"]), arrays
 
     def restore(self, start: Callable[[Any], Run], arrays: dict[str, np.ndarray]) -> Run:
@@ -117,6 +133,22 @@ class Checkpoint:
             jax.tree.unflatten(jax.tree.structure(replace(fresh, x0=None)), leaves), x0=fresh.x0
         )
 
+    def _check_data(self, header: dict[str, Any]) -> None:
+        """Notice changes to what the functions read. Format 1 did not record it."""
+        if _differences(header.get("program", {}), self._program):
+            raise self._refusal("comes from different functions, or from different data in them")
+        if "readings" in header:
+            changed = _differences(header["readings"], self._readings)
+            if in_args := [way for way in changed if way.startswith("args")]:
+                raise self._refusal(f"comes from a different problem's args, at {in_args[0]}")
+            if changed:  # It may be only a delay or the name of a log.
+                warnings.warn(
+                    f"Checkpoint {self.path} was saved with another value of {changed[0]}; "
+                    "resuming. If that changes the functions' values, remove the file.",
+                    stacklevel=callers_level(),
+                )
+            self._readings = {w: d for w, d in self._readings.items() if w in header["readings"]}
+
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
             f"Checkpoint {self.path} {cause}. It was left untouched; remove it or choose another "
@@ -124,25 +156,21 @@ class Checkpoint:
         )
 
 
+def saved_in_32_bits(path: Any) -> bool:
+    """Whether there is such a checkpoint. A host problem then goes on in 32 bits."""
+    try:
+        header, _ = read_archive(Path(path).expanduser(), KIND, VERSION)
+        return header["identity"]["precision"] == "float32"
+    except (OSError, ValueError, TypeError, KeyError):  # `Checkpoint` says what is wrong.
+        return False
+
+
+def _differences(saved: dict[str, str], now: dict[str, str]) -> list[str]:
+    return [name for name, value in now.items() if saved.get(name, value) != value]
+
+
 def _named(run: Run) -> dict[str, Any]:
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(replace(run, x0=None))
     }
-
-
-def _plain(constants: Iterable[Opaque | None]) -> list[np.ndarray]:
-    """Texts and flags as bytes. Other objects have no form that is the same in every process."""
-    values = [constant.value for constant in constants if constant is not None]
-    texts = [ascii(str(value)) for value in values if isinstance(value, str | bool)]
-    return [np.frombuffer(text.encode(), np.uint8) for text in texts]
-
-
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        array = np.asarray(leaf)
-        digest.update(array.astype("<c16" if array.dtype.kind == "c" else "<f8").tobytes())
-    return f"digest {digest.hexdigest()[:16]}"

@@ -36,6 +36,8 @@ class Outcome(NamedTuple):
     violation: Any
     feasible: Any
     history: Any
+    spared: Any = None
+    """Points that cost no call of a host function, because `keep_feasible` ruled them out."""
 
 
 @pytree
@@ -82,6 +84,12 @@ def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
     return jitted(_run_jobs, WHOLE_KERNELS if outermost else None)(jobs, key)
 
 
+def keys_of(words: Any, runs: Any) -> jax.Array:
+    """The keys of runs. That of run r depends on the user's key and on r alone."""
+    key = jax.random.wrap_key_data(words, impl="threefry2x32" if len(words) == 2 else "rbg")
+    return jax.vmap(lambda run: jax.random.key_data(jax.random.fold_in(key, run)))(runs)
+
+
 def _run_jobs(jobs: list[Job], key: jax.Array) -> list[Outcome]:
     return [
         sharded(_run_chunks, job.mesh)((replace(job, slots=None), key), job.slots) for job in jobs
@@ -90,10 +98,7 @@ def _run_jobs(jobs: list[Job], key: jax.Array) -> list[Outcome]:
 
 def _run_chunks(common: tuple[Job, jax.Array], chunks: jax.Array) -> Outcome:
     job, words = common
-    key = jax.random.wrap_key_data(words, impl="threefry2x32" if len(words) == 2 else "rbg")
-    # Run r's key depends on the user's key and on r alone.
-    fold = jax.vmap(lambda run: jax.random.key_data(jax.random.fold_in(key, run)))
-    keys = fold(chunks[..., 1].ravel()).reshape(*chunks.shape[:2], -1)
+    keys = keys_of(words, chunks[..., 1].ravel()).reshape(*chunks.shape[:2], -1)
     count = len(job.problems)
 
     def run_chunk(index: jax.Array) -> Outcome:
@@ -145,6 +150,7 @@ def _run_slot(
     (run, _), history = jax.lax.scan(once, first, length=job.iterations + 1)
     best = best_of(run)
     outcome = Outcome(best.vector, best.value, best.violation, best.score.feasible, history.T)
+    outcome = outcome._replace(spared=run.spared if problem.host else None)
     return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)
 
 

@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.base import unique
+from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.backend.devices import gathered, mesh_of
 from gpso_jax.backend.memory import check_fits
 from gpso_jax.drivers.budget import Budget, budget_for
 from gpso_jax.drivers.host import with_counts
 from gpso_jax.engine.run import key_data
 from gpso_jax.hybrid import Hybrid
-from gpso_jax.problem.problem import Problem, count_of, for_solver
+from gpso_jax.problem.precision import working_in
+from gpso_jax.problem.problem import Problem, count_of, for_solver, python_precision
 from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.ranking import worst_value
 from gpso_jax.study.batches import Problems, grouped, shape_of, stack, stacks_of
+from gpso_jax.study.hosted import run_in_python
 from gpso_jax.study.program import Job, Outcome, lay_out, run_jobs
 from gpso_jax.study.sweep_result import Sweep
 
@@ -77,9 +80,9 @@ def sweep(
     iterations, words = count_of("iterations", iterations), key_data(key)
     chunk = None if chunk is None else count_of("chunk", chunk)
     mesh = mesh_of(devices)
-    bare, probes = zip(
-        *(with_counts(for_solver(problem)) for problem in named.values()), strict=True
-    )
+    traced = is_traced((list(named.values()), solvers, words)) or inside_jit()
+    dtypes = [None if traced else python_precision(problem) for problem in named.values()]
+    bare, probes = zip(*map(_prepared, named.values(), dtypes), strict=True)
     numbers = sum(iterations + problem.space.vector_size + 4 for problem in bare)
     check_fits(
         3 * numbers * len(solvers) * runs * float_type().itemsize,
@@ -106,17 +109,22 @@ def sweep(
                 )
                 places.append(_Place(members, part, budget.cost))
 
-    outcomes = run_jobs(jobs, words)
+    outcomes = _run(jobs, [place.problems[0] for place in places], bare, dtypes, words)
     xp: Any = jnp if is_traced(outcomes) else np
     if xp is np:
         outcomes = [gathered(outcome) for outcome in outcomes]
     table, nfev = _assemble(xp, bare, places, outcomes, runs, evaluations)
     nfev[:, 0, 0] += probes
+    if any(row.spared is not None for row in table):
+        spared = [
+            0 * n if row.spared is None else row.spared for n, row in zip(nfev, table, strict=True)
+        ]
+        nfev = nfev - xp.stack(spared)
     settings = {
         "runs": runs,
         "population": population,
         "iterations": iterations,
-        "precision": str(float_type()),
+        "precision": str(np.result_type(*(problem.dtype for problem in bare))),
         "fast_draws": fast_draws,
         "devices": mesh.size,
         "algorithms": {
@@ -124,7 +132,7 @@ def sweep(
         },
     }
     return Sweep(
-        **{name: xp.stack([getattr(row, name) for row in table]) for name in Outcome._fields[1:]},
+        **{name: xp.stack([getattr(row, name) for row in table]) for name in Outcome._fields[1:-1]},
         nfev=nfev,
         evaluations=evaluations,
         x=tuple(p.space.unflatten(row.vector) for p, row in zip(bare, table, strict=True)),
@@ -138,6 +146,23 @@ def sweep(
         maximize=tuple(problem.maximize for problem in bare),
         settings=json.dumps(settings),
     )
+
+
+def _prepared(problem: Problem, dtype: Any) -> tuple[Problem, int]:
+    with working_in(dtype):
+        return with_counts(for_solver(problem))
+
+
+def _run(jobs: list[Job], firsts: list[int], problems: Any, dtypes: list[Any], key: Any) -> Any:
+    """The jobs' outcomes. A problem with a `python_precision` is searched in plain Python."""
+    outcomes = {}
+    for index, (job, first) in enumerate(zip(jobs, firsts, strict=True)):
+        if dtypes[first] is not None:
+            with working_in(dtypes[first]):
+                outcomes[index] = run_in_python(job, problems[first], key)
+    if rest := [index for index in range(len(jobs)) if index not in outcomes]:
+        outcomes |= zip(rest, run_jobs([jobs[index] for index in rest], key), strict=True)
+    return [outcomes[index] for index in range(len(jobs))]
 
 
 def _labelled(what: str, given: Any, default: Any) -> dict[str, Any]:
