@@ -56,7 +56,8 @@ class Job:
         self.leaves = problem.space.structure.flatten_up_to(self.point)
 
     def __call__(self) -> Outcome:
-        allowed, kept = np.ones(self.count, bool), np.zeros((self.count, 0))
+        allowed: Any = np.ones(self.count, bool)
+        kept = np.zeros((self.count, 0))
         guards: list[Residuals] = []
         try:
             for index in self.guards:
@@ -78,7 +79,7 @@ class Job:
 
     def _answer(self, allowed: np.ndarray) -> tuple[Evaluation, str | None, bool]:
         returned: list[Any] = []
-        answer = self._in_rows(self.call(*self._inputs(allowed), returned))
+        answer = self._in_rows(self.call(*self._inputs(allowed), returned=returned))
         first, complaint = returned[0], None
         if first is None:
             complaint = "The objective must give real numbers, not None; is a `return` missing?"
@@ -86,7 +87,7 @@ class Job:
             complaint = "A constraint function returned None; is a `return` missing?"
         return answer, complaint, _is_bare(first)
 
-    def _inputs(self, allowed: np.ndarray) -> tuple[Any, ...]:
+    def _inputs(self, allowed: np.ndarray) -> tuple[Any, Any, tuple[int, ...], Any]:
         if not self.vectorized:
             return np, self.point, (), self.leaves
         point = self.point if allowed.all() else jax.tree.map(lambda x: x[allowed], self.point)

@@ -121,7 +121,7 @@ class HostEvaluator:
         if (counts == self.counts and self.answered) or not _has_a_whole_row(answer):
             return
         self.answered = True
-        if self.counts is None and (sum(counts) or not sum(self.guess)):
+        if self.counts is None and (any(counts) or not any(self.guess)):
             self.counts = counts
         elif counts != self.counts and not outcome.bare:
             raise ShapeError(

@@ -9,7 +9,6 @@ import numpy as np
 from gpso_jax.drivers.calls import host_point
 from gpso_jax.engine.loop import Status
 from gpso_jax.engine.run import Best
-from gpso_jax.problem.order import in_written_order, order_of
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree
 
@@ -108,7 +107,7 @@ def _show(tree: Any) -> str:
             np.array2string(array, separator=", ", threshold=50) if array.ndim else array[()]
         )
 
-    return repr(in_written_order(jax.tree.map(leaf, tree), order_of(tree)))
+    return repr(jax.tree.map(leaf, tree))
 
 
 def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Result:

@@ -190,7 +190,7 @@ def _alongside(step: Any, operands: list[Any], results: list[Any]) -> list[Any]:
     """The same operation on the floats. NaN spreads through it just as a wrong integer does."""
     places = _MOVING.get(step.primitive.name, _ALL)
     wide = list(map(Wide.of, operands[places]))
-    types = {key: None for key in ("preferred_element_type", "out_dtype") if key in step.params}
+    types: dict[str, Any] = dict.fromkeys({"preferred_element_type"} & step.params.keys())
     if step.primitive.name == "dot_general":
         types["precision"] = (lax.Precision.HIGHEST,) * 2
 

@@ -145,7 +145,7 @@ class _Walk(pickle.Pickler):
             return self._unknown()
         return {name: value for name, value in vars(module).items() if not name.startswith("__")}
 
-    def _unknown(self) -> None:
+    def _unknown(self) -> Any:
         self.complete = False
 
 

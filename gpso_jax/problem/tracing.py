@@ -48,7 +48,7 @@ def current(functions: Functions) -> Functions:
 
 def full_precision() -> AbstractContextManager[Any]:
     """Accelerators round the operands of a product of matrices, unless told not to."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 # Jitted so that the user's functions are traced once, however often they are used.
