@@ -12,8 +12,9 @@ from gpso_jax.problem.ranking import Score
 
 _FEW = 128
 """Up to this many points, comparing all pairs is quicker to compile and to run than sorting."""
-BEND = 0.05
-"""The share of a range, at each end, in which `folded` is a parabola. It is pycma's."""
+BEND = 0.005
+"""The share of a range, at each end, in which `folded` is a parabola. A wider one, such as
+pycma's 0.05, reaches a corner a little sooner but bends narrow valleys, which costs far more."""
 SHARE = (1e-30, 1.0)
 """The limits of a share that must not be 0."""
 
