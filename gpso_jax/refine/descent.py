@@ -77,7 +77,7 @@ class Descent(NamedTuple):
             hessian=jnp.where(forgetting, 0, self.hessian),
             radius=jnp.where(forgetting, settings.FIRST_RADIUS, self.radius),
             plan=self.plan._replace(x=jnp.where(on, x, self.plan.x)),
-            fresh=on,
+            fresh=self.fresh | on,
         )
 
 

@@ -1,6 +1,7 @@
 """The local search for constraints and integers: branch and bound around SQP."""
 
 from dataclasses import field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.problem.space import Space
 from gpso_jax.refine import settings, slopes
 from gpso_jax.refine.branching import branch, is_hopeless, once
+from gpso_jax.refine.clearance import Clearance, Star
 from gpso_jax.refine.descent import Descent, review
 from gpso_jax.refine.rounds import Block, History, Round, first_round, next_round
 from gpso_jax.refine.settings import Odds
@@ -33,6 +35,8 @@ class Polishing(NamedTuple):
     """Where each coordinate of the trial point is probed."""
     nodes: jax.Array
     """How many nodes this round has searched."""
+    clearance: Clearance | None = None
+    """Only with `keep_feasible`."""
 
     def block(self, space: Space) -> Block:
         """The coordinates that this round searches."""
@@ -63,6 +67,7 @@ class Polish(Searcher):
             history=history,
             neighbours=block.box.neighbours(x, 1, True),
             nodes=jnp.int32(0),
+            clearance=Clearance.unknown(sum(self.counts)) if problem.guarded else None,
         )
 
     def propose(self, problem: Problem, state: Polishing) -> jax.Array:
@@ -77,7 +82,14 @@ class Polish(Searcher):
         space, rows, draw = problem.space, Rows.of(problem, self.counts), draw.stream("polish")
         box, tree, nodes = state.block(space).box, state.tree, state.nodes
         history = state.history.seeing(batch.best)
-        descent, verdict = review(state.descent, self._model(problem, state, batch), box, rows)
+        found, clearance = self._model(problem, state, batch), state.clearance
+        if clearance is None:
+            descent, verdict = review(state.descent, found, box, rows)
+        else:
+            star = Star(
+                slopes.table(problem, batch.answer), state.neighbours, self._probed(problem)
+            )
+            clearance, descent, verdict = clearance.reviewed(state.descent, found, star, box, rows)
         verdict, cutoff = once((verdict, history.cutoff(state.round)))
         over = verdict.failed | verdict.finished
         if space.integer.any():
@@ -85,7 +97,8 @@ class Polish(Searcher):
             descent, over = descent.renewed(solved), over & ~solved
             nodes += solved.astype(jnp.int32)
 
-        planned = when(~over, lambda: descent.planned(box, tree.bounds, rows), descent.plan)
+        plan = descent.planned if clearance is None else partial(clearance.planned, descent)
+        planned = when(~over, lambda: plan(box, tree.bounds, rows), descent.plan)
         relaxed = (box.integer & (tree.bounds[0] < tree.bounds[1])).any()
         dear = is_hopeless(descent, planned, cutoff, state.round, relaxed, nodes > 0, history.idle)
         pruned = once(~over & dear)
@@ -97,7 +110,11 @@ class Polish(Searcher):
 
         x, spacing = state.descent.plan.x, state.round.tactics.spacing
         upward = draw.uniform(x.shape) < 0.5
-        return state._replace(neighbours=state.block(space).box.neighbours(x, spacing, upward))
+        box = state.block(space).box
+        neighbours = box.neighbours(x, spacing, upward)
+        if clearance is not None:
+            neighbours = clearance.turned(state.descent, neighbours, box)
+        return state._replace(neighbours=neighbours, clearance=clearance)
 
     def leader(self, state: Polishing) -> Candidate:
         return state.history.incumbent
