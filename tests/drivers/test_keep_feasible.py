@@ -47,7 +47,7 @@ def assert_kept():
         assert points[:, 5].max() <= 0 and (points**2).sum(1).max() <= 1 + 1e-15
 
 
-@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_recommended_solver_reaches_an_optimum_on_both_constraints(host):
     result = gpso.solve(problem(host=host, vectorized=True), key=0, iterations=100)
     assert_kept()
