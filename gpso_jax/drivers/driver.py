@@ -1,6 +1,7 @@
 """A run outside `jit`: compiled stretches, with Python in between to watch, save and stop."""
 
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -21,8 +22,10 @@ from gpso_jax.drivers.result import Interrupted, Result, Status, result_of
 from gpso_jax.drivers.steps import CompiledStep, host_step, split_of
 from gpso_jax.engine.loop import Rules, advance
 from gpso_jax.engine.run import Run
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.pytree import USE_64_BITS
 from gpso_jax.problem.ranking import worst_value
 from gpso_jax.storage.checkpoint import Checkpoint, Saved
 
@@ -34,6 +37,8 @@ _LARGE = 2**18
 """From this many coordinates on, the memory that a stretch takes is dear. It then reuses the run's
 arrays if no checkpoint needs them, and lasts longer in proportion, up to `_LONGEST` seconds."""
 _LONGEST = 1.0
+_FEW_STEPS = 10
+"""After so many steps, a search that has found nothing better deserves an explanation."""
 _SAVING_SHARE = 0.05
 """The share of the time that may go into checkpoints."""
 
@@ -96,6 +101,7 @@ class Driver:
             status = Status.MAX_EVALUATIONS
         if self.host is not None:
             self.host.check_answered()
+        _warn_if_rounded_flat(self.now.seen)
         return self._result(self.now, status)
 
     def _repeat(self, show: Callable[[int, Any], None]) -> Status:
@@ -134,9 +140,13 @@ class Driver:
         result = self._result(self.now, Status.RUNNING)
         try:
             with as_the_user_set():
-                return bool(self.watch.callback(result))
+                answer = self.watch.callback(result)
         except StopIteration:
             return True
+        if answer and np.asarray(answer).dtype != bool:  # Such as what `file.write` gives.
+            message = f"The callback stopped the run by returning {answer!r}. Return None to go on."
+            warnings.warn(message, stacklevel=callers_level())
+        return bool(answer)
 
     def _fresh(self, counts: tuple[int, int], start: Any = None) -> Run:
         # As NumPy, or the run could hold the user's own arrays and later use them up.
@@ -218,6 +228,17 @@ class Driver:
             nit=max(steps - 1, 0),
             history=history,
             failures=moment.saved.failures,
+        )
+
+
+def _warn_if_rounded_flat(seen: Run) -> None:
+    value = seen.best.value
+    stood = seen.improved_at <= 1 and seen.steps > _FEW_STEPS
+    if stood and value.dtype == np.float32 and np.spacing(abs(value)) >= 1:
+        warnings.warn(
+            f"No point beat the starting ones. 32 bits round values near {value:g} to multiples of "
+            f"{np.spacing(abs(value)):g}: subtract the constant part, or {USE_64_BITS}.",
+            stacklevel=callers_level(),
         )
 
 

@@ -2,12 +2,15 @@
 
 import math
 import numbers
+from collections.abc import Iterator, ValuesView
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from gpso_jax.problem.pytree import float_type, is_traced
+
+_LAZY = Iterator | ValuesView
 
 
 class Evaluation(NamedTuple):
@@ -53,11 +56,14 @@ def columns(xp: Any, name: str, answer: Any, batch: tuple[int, ...]) -> Any:
 
     def is_leaf(node: Any) -> bool:
         # For plain Python, a None among the values is a missing one.
-        return xp is np if node is None else _is_rows(node, batch)
+        return xp is np if node is None else isinstance(node, _LAZY) or _is_rows(node, batch)
 
     for leaf in [] if answer is None else jax.tree.leaves(answer, is_leaf=is_leaf):
         if leaf is None:
             parts.append(np.full((*batch, 1), np.nan))
+            continue
+        if isinstance(leaf, _LAZY):
+            parts.append(columns(xp, name, list(leaf), batch))
             continue
         array = _numbers(xp, name, leaf, kinds="iuf")
         if _is_lone_nan(array):

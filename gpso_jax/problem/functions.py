@@ -1,6 +1,6 @@
 """A problem's functions, and how they are called."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class Functions:
         """Check the user's functions and sort their arguments into data and constants."""
         if not callable(fun):
             raise TypeError(f"fun must be a function, not {fun!r}.")
-        if not isinstance(constraints, list | tuple):
+        if not isinstance(constraints, list | tuple | Iterator | np.ndarray):
             constraints = () if constraints is None else (constraints,)
         return cls(
             arguments=Arguments.of(args if isinstance(args, tuple) else (args,)),

@@ -167,7 +167,13 @@ def _apply(step: Any, operands: list[Any]) -> list[Any]:
         pairs = zip(into, terms, strict=True)
         sums = (lax.scatter_add(a, _whole(operands[1]), b, numbers, mode=mode) for a, b in pairs)
         return [Wide(results[0], *sums)]
-    if any_wide and name in {*_ORDERING, *_EXTREMES, *_COMPARING, "argmin", "argmax"}:
+    if (any_wide or name == "div") and name in {
+        *_ORDERING,
+        *_EXTREMES,
+        *_COMPARING,
+        "argmin",
+        "argmax",
+    }:
         return [_ordered(step, list(map(Wide.of, operands)), results[0])]
     return results
 
@@ -217,7 +223,8 @@ def _ordered(step: Any, operands: list[Wide], result: Any) -> Any:
         sign = 1 if name.endswith("max") else -1
         wrong = _bind(step, [sign * _float(wrong)])[0] != 0
     if name == "div":
-        near = jnp.trunc(near)
+        wrong |= true[1] == 0  # JAX would give −1.
+        near = jnp.where(true[1] == 0, jnp.nan, jnp.trunc(near))
     if name == "rem":  # A rounded number has no remainder to speak of.
         modulus = operands[1].whole
         wrong &= operands[1].wrong() | (modulus & (modulus - 1) != 0)

@@ -117,6 +117,22 @@ def check_integers(program: Any, reach: Reach) -> None:
                 raise OverflowError(f"The functions use the integer {example}. {_too_wide()}")
 
 
+def lost_in_32_bits(data: tuple[Any, ...]) -> Iterator[str]:
+    """A sentence for each number or array that JAX would turn into 0 or infinity."""
+    if float_type() != np.float32:
+        return
+    least, most = map(float, (np.finfo(np.float32).tiny, np.finfo(np.float32).max))
+    for leaf in data:
+        if isinstance(leaf, float):
+            size = abs(leaf)
+        elif isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 and leaf.size:
+            size = max(leaf.max(), -leaf.min())
+        else:
+            continue
+        if 0 < size < least or most < size < np.inf:
+            yield f"32 bits cannot hold the number {size:g} in args: rescale it, or {USE_64_BITS}."
+
+
 def _too_wide() -> str:
     wider = f", or {USE_64_BITS}" if float_type() == np.float32 else ""
     return f"JAX's integers cannot hold it: write it as a float{wider}."

@@ -35,5 +35,12 @@ def in_written_order(tree: Any, order: Order | None) -> Any:
     return rebuilt
 
 
+def as_lists(tree: Any) -> Any:
+    """Nested lists and dicts with each dict's values as a list, in the order written."""
+    if type(tree) in (list, tuple) or isinstance(tree, dict):
+        return list(map(as_lists, tree.values() if isinstance(tree, dict) else tree))
+    return tree
+
+
 def _one_level(tree: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)

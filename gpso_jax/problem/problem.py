@@ -12,7 +12,7 @@ import numpy as np
 from gpso_jax.backend.branching import when
 from gpso_jax.problem import tracing
 from gpso_jax.problem.bounds import warn_if_ambiguous
-from gpso_jax.problem.functions import Evaluation, Functions, with_guards
+from gpso_jax.problem.functions import Evaluation, Functions, ShapeError, with_guards
 from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.pytree import float_type, is_traced, where
 from gpso_jax.problem.space import Space
@@ -308,7 +308,9 @@ def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
     if problem.host:
         return problem.known_counts or (0, 0)
     leaves, structure = jax.tree.flatten(problem)
-    return _traced_counts(structure, tracing.types_of(leaves), batch)
+    counts = _traced_counts(structure, tracing.types_of(leaves), batch)
+    tracing.check_lookups(problem.functions, problem.space)
+    return counts
 
 
 @lru_cache(256)
@@ -317,4 +319,15 @@ def _traced_counts(structure: Any, types: tuple[Any, ...], batch: int) -> tuple[
     problem = jax.tree.unflatten(structure, tracing.stand_ins(types))
     vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
     answer = jax.eval_shape(evaluate_traced, problem, vectors)
-    return answer.ineq.shape[1], answer.eq.shape[1]
+    counts = answer.ineq.shape[1], answer.eq.shape[1]
+    if problem.vectorized and any(batch in slot.shape for slot in problem.space.slots):
+        # With as many points as coordinates, a sum along the wrong axis has the right shape.
+        try:
+            jax.eval_shape(
+                evaluate_traced, problem, vectors.update(shape=(batch + 1, vectors.shape[1]))
+            )
+        except ShapeError:
+            raise
+        except Exception:  # The functions may count on the size of a batch.
+            pass
+    return counts

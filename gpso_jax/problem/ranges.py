@@ -6,6 +6,7 @@ import numpy as np
 
 from gpso_jax.problem.answers import ShapeError, columns
 from gpso_jax.problem.arguments import Arguments
+from gpso_jax.problem.order import as_lists
 from gpso_jax.problem.pytree import Opaque, is_traced, pytree, static
 
 
@@ -83,6 +84,8 @@ class Range:
                 f"A LinearConstraint of shape {self.matrix.shape} needs a space that is one "
                 f"vector of length {self.matrix.shape[1]}."
             )
+        if len(self.sides) > 1:  # Each limit goes with the value that was written in its place.
+            body = as_lists(body)
         body = columns(xp, "A constraint", [body], batch)
         if xp is np and np.isnan(body).all() and len(self.sides) > 1:  # One NaN stands for all.
             body = np.full((*batch, len(self.sides)), np.nan)

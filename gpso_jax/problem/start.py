@@ -22,6 +22,8 @@ def starting_vectors(space: Space, x0: Any) -> Any:
         if space.model is None or space.model.start is None:
             return None
         return space.model.start[None]
+    if hasattr(x0, "to_dict") and isinstance(space.point(space.slots), dict):
+        x0 = {name: np.asarray(x0[name])[()] for name in x0.keys()}  # noqa: SIM118 (pandas)
     try:
         vectors = flatten(space, x0)
     except ValueError as error:

@@ -1,8 +1,8 @@
 """From the user's functions to the program that evaluates a batch."""
 
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +15,10 @@ from gpso_jax.problem import mistakes
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.functions import Functions
 from gpso_jax.problem.integers import without_wrapping
+from gpso_jax.problem.lookups import lookups, out_of_range
 from gpso_jax.problem.order import Order
 from gpso_jax.problem.programs import detached, outline, refresh, varying_outputs
+from gpso_jax.problem.space import Space
 from gpso_jax.problem.versions import surroundings, versioned
 
 
@@ -41,9 +43,15 @@ class _Form(NamedTuple):
 def current(functions: Functions) -> Functions:
     """Traceable functions as they are now, so that no stale program is run for them."""
     functions = versioned(functions.current(), lambda *both: _trace(*both)[0])
-    for message in sorted(functions.version.warnings):
-        warnings.warn(message, stacklevel=callers_level())
+    _warn([*functions.version.warnings, *mistakes.lost_in_32_bits(functions.arguments.data)])
     return functions
+
+
+def check_lookups(functions: Functions, space: Space) -> None:
+    """Once the functions have been traced, warn of indices that the bounds let go too far."""
+    if functions.version is not None:
+        variables = tuple(slot.shape for slot in space.slots)
+        _warn(out_of_range(functions.version.lookups.get(variables, set()), space))
 
 
 def full_precision() -> AbstractContextManager[Any]:
@@ -80,6 +88,11 @@ def types_of(leaves: list[Any]) -> tuple[Any, ...]:
 def stand_ins(types: tuple[Any, ...]) -> list[jax.ShapeDtypeStruct]:
     """Arrays without values, for `types_of`."""
     return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in sorted(messages):
+        warnings.warn(message, stacklevel=callers_level())
 
 
 def _trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
@@ -120,9 +133,12 @@ def _checked_trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
             "once, so every point gets the same numbers. Pass host=True to draw at each call."
         )
     version = functions.version
-    for message in sorted(messages - version.warnings if version else messages):
-        warnings.warn(message, stacklevel=callers_level())
+    _warn(messages - version.warnings if version else messages)
     if version is not None:
         version.record(form, program, before, surroundings(functions))
         version.warnings |= messages
+        variables = tuple(shape[len(form.task.batch) :] for shape, *_ in form.points)
+        with suppress(AttributeError, KeyError):  # JAX may change the form of its programs.
+            found = lookups(program, form.task.batch, len(variables))
+            version.lookups[variables] = version.lookups.get(variables, set()) | found
     return program, shapes

@@ -31,6 +31,8 @@ class Version:
         """For each form of the inputs that was traced, the program that came of it."""
         self.warnings: set[str] = set()
         """What tracing found, to be said at every use."""
+        self.lookups: dict[Hashable, set[Any]] = {}
+        """For each list of the variables' shapes, where the functions index an array."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Version, ()

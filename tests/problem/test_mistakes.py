@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import io
 import math
 import sys
 
@@ -11,10 +12,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax import export
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, NonlinearConstraint
 
 import gpso_jax as gpso
-from gpso_jax import Choice, Problem, Real
+from gpso_jax import Choice, Integer, Problem, Real
+from gpso_jax.drivers.budget import budget_for
 from gpso_jax.problem.problem import evaluate_traced, for_solver
 
 pytestmark = pytest.mark.core
@@ -119,7 +121,7 @@ def test_products_of_matrices_keep_their_digits_on_accelerators(float32, chosen,
     with jax.default_matmul_precision(chosen):
         program = jax.jit(lambda: gpso.solve(problem, PSO, key=0).x)
         text = export.export(program, platforms=["cuda"])().mlir_module()
-    products = [line for line in text.splitlines() if "dot_general" in line and line[1:4] != "loc"]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all(f"[{lowered}, {lowered}]" in line for line in products)
 
 
@@ -164,3 +166,69 @@ def test_x0_may_miss_a_choice_or_a_bound_by_rounding(float32, host):
     np.testing.assert_allclose([x[0] for x in gpso.ask(state)], [0.3, 0, 0.1], atol=1e-7)
     with pytest.raises(ValueError, match="not one of"):
         gpso.init(space, PSO, key=0, x0=[0.31, 0, 0], host=host)
+
+
+TABLE = np.array([3.0, 2.0, 1.0])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("function", "wrong", "right", "options"),
+    [
+        (lambda x: x[1] + x[2], [(0, 1)] * 2, [(0, 1)] * 3, {}),
+        (lambda n: jnp.asarray(TABLE)[n], Integer(0, 3), Integer(-3, 2), {}),
+        (lambda n: jnp.asarray(TABLE)[n + 1].sum(), Integer(0, [1, 2]), Integer(0, 1, 2), {}),
+        (lambda n: jnp.asarray(TABLE)[n - 1], Integer(1, 4), Integer(1, 3), {"vectorized": True}),
+        (
+            lambda x: jnp.asarray(TABLE)[x[1].astype(int)],
+            [(0, 2), (0, 3)],
+            [(0, 9), (0, 2)],
+            {"integrality": True},
+        ),
+    ],
+)
+def test_an_index_that_python_would_refuse_is_reported(function, wrong, right, options):
+    with pytest.raises(UserWarning, match=r"entry (2 .* length 2|3 .* length 3)"):
+        budget_for(for_solver(Problem(function, wrong, **options)), PSO, None, None)
+    assert budget_for(for_solver(Problem(function, right, **options)), PSO, None, None).cost == 40
+
+
+def test_a_sum_along_the_wrong_axis_is_refused_although_its_shape_fits():
+    with pytest.raises(ValueError, match="one value per point"):
+        gpso.minimize(lambda x: x.sum(0), Real(0, 1, 40), vectorized=True, algorithm=PSO, key=0)
+
+
+def test_what_32_bits_lose_is_reported(float32):
+    with pytest.warns(UserWarning, match="multiples of 64.*64 bits"):
+        gpso.minimize(lambda x: 1e9 + (x - 1) ** 2, LINE, algorithm=PSO, key=0)
+    for number in (1e-50, np.array([1, 1e50])):
+        with pytest.warns(UserWarning, match="cannot hold the number 1e.50.*64 bits"):
+            for_solver(Problem(jnp.multiply, LINE, args=number))
+
+
+def test_a_callback_that_stops_the_run_by_accident_is_told_so():
+    with pytest.warns(UserWarning, match="stopped the run by returning 4"):
+        gpso.minimize(
+            abs, LINE, algorithm=PSO, key=0, callback=lambda _: io.StringIO().write("step")
+        )
+
+
+def test_dividing_an_integer_by_zero_gives_no_value():
+    problem = Problem(lambda n: 6 // n, Integer(0, 3), ineq=lambda n: jnp.where(n > 0, 6 // n, 7))
+    answer = evaluate_traced(for_solver(problem), np.array([[0.0], [2.0]]))
+    np.testing.assert_array_equal([answer.value, answer.ineq[:, 0]], [[np.nan, 3], [7, 3]])
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_limits_go_with_the_entries_of_a_dict_as_written(host):
+    limits = (Bounds(ub=[1, 20]), NonlinearConstraint(lambda v: v, -np.inf, [2, 30]))
+    options = {"constraints": iter(limits), "ineq": lambda v: (2 * x for x in v.values())}
+    problem = Problem(lambda v: 0.0, {"b": LINE, "a": LINE}, host=host, **options)
+    assert problem.evaluate({"a": 4.0, "b": 3.0}).ineq.tolist() == [6, 8, 2, -16, 1, -26]
+
+
+def test_x0_may_be_a_row_or_a_table_of_pandas():
+    table = pd.DataFrame({"b": [1, 2], "a": [3, 4]})
+    for x0, count in ((table, 2), (table.iloc[0], 1)):
+        points = gpso.ask(gpso.init({"b": LINE, "a": LINE}, PSO, key=0, x0=x0))
+        assert pd.DataFrame(points)[:count].equals(table[:count].astype(float))
