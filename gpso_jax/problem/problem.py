@@ -13,10 +13,10 @@ from gpso_jax.backend.branching import when
 from gpso_jax.problem import tracing
 from gpso_jax.problem.bounds import warn_if_ambiguous
 from gpso_jax.problem.functions import Evaluation, Functions, ShapeError, with_guards
+from gpso_jax.problem.options import bounds_in, count_of, counts_of, is_real, limits
 from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.pytree import float_type, is_traced, where
 from gpso_jax.problem.space import Space
-from gpso_jax.problem.variables import Integer, Real
 
 _DATA = ("functions", "space", "tolerance", "optimum")
 _STATIC = (
@@ -51,7 +51,8 @@ class Problem:
         args: Extra arguments. Numbers and arrays are data; anything else is static.
         maximize: Whether larger values are better.
         tolerance: How far a feasible point may miss a constraint, or a pair for `ineq` and `eq`.
-            The default is 1e-6 in float64 and 1e-4 in float32.
+            The default is 1e-6 in float64 and 1e-4 in float32. A host problem is searched in
+            float64 outside `jit`.
         vectorized: The functions take a batch, with points along the first axis of each leaf.
         host: The functions are plain Python, which JAX must not trace.
         autodiff: Let the solver differentiate the functions in place of finite differences.
@@ -73,7 +74,7 @@ class Problem:
     dtype: np.dtype
     _given: tuple[Any, Any, Any] | None = None
     _wide: dict[str, Any] | None = None
-    """A host problem's `_limits` in 64 bits. Like `_given`, it is lost when JAX rebuilds it."""
+    """A host problem's `limits` in 64 bits. Like `_given`, it is lost when JAX rebuilds it."""
 
     def __init__(
         self,
@@ -102,18 +103,18 @@ class Problem:
             raise ValueError(f'on_error must be "raise" or "skip", not {on_error!r}.')
         if on_error == "skip" and not host:
             raise ValueError('on_error="skip" needs host=True; a traced function fails with NaN.')
-        if optimum is not None and (np.ndim(optimum) or not _is_real(optimum)):
+        if optimum is not None and (np.ndim(optimum) or not is_real(optimum)):
             raise ValueError(f"optimum must be the optimal value, a number, not {optimum!r}.")
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
         space = list(space) if isinstance(space, Iterator) else space
         warn_if_ambiguous(space)
         self._given = None if isinstance(space, Space) else (space, integrality, tolerance)
         self._wide = None
-        if host and self._given and not is_traced((_bounds_in(space), tolerance)):
+        if host and self._given and not is_traced((bounds_in(space), tolerance)):
             with working_in(np.float64):
-                self._wide = _limits(space, integrality, tolerance, host)
+                self._wide = limits(space, integrality, tolerance, host)
         try:
-            vars(self).update(_limits(space, integrality, tolerance, host))
+            vars(self).update(limits(space, integrality, tolerance, host))
         except ValueError:
             if self._wide is None:
                 raise
@@ -123,7 +124,7 @@ class Problem:
         self.host, self.autodiff = bool(host), bool(autodiff)
         self.batch_size = None if batch_size is None else count_of("batch_size", batch_size)
         self.on_error, self.name = on_error, name
-        self.known_counts = None if constraint_counts is None else _counts(constraint_counts)
+        self.known_counts = None if constraint_counts is None else counts_of(constraint_counts)
         self.guarded = bool(self.functions.guards)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -198,7 +199,7 @@ def for_solver(problem: Problem) -> Problem:
                 f"This problem was built in {problem.dtype}, but JAX now works in {float_type()}. "
                 "Set jax_enable_x64 before building it."
             )
-        changes |= _limits(*problem._given, problem.host)
+        changes |= limits(*problem._given, problem.host)
     return problem.changed(**changes)
 
 
@@ -207,52 +208,6 @@ def python_precision(problem: Any) -> np.dtype | None:
     if not isinstance(problem, Problem) or not problem.host:
         return None
     return problem.dtype if problem._wide is None else np.dtype(np.float64)
-
-
-def _limits(space: Any, integrality: Any, tolerance: Any, host: bool) -> dict[str, Any]:
-    """The attributes of a problem that depend on JAX's precision."""
-    flat = Space.of(space, integrality, host)
-    return {"space": flat, "tolerance": _tolerances(tolerance), "dtype": float_type()}
-
-
-def _bounds_in(space: Any) -> list[Any]:
-    return [[v.low, v.high] if isinstance(v, Real | Integer) else v for v in jax.tree.leaves(space)]
-
-
-def count_of(name: str, value: Any, least: int = 1) -> int:
-    """Check a whole number that sets the shape of a computation."""
-    if is_traced(value):
-        raise TypeError(f"{name} sets the size of arrays, so it cannot be a traced value.")
-    try:
-        whole = not isinstance(value, bool | str) and int(value) == value
-    except (TypeError, ValueError, OverflowError):
-        whole = False
-    if not whole or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def _counts(pair: Any) -> tuple[int, int]:
-    if np.shape(pair) != (2,):
-        raise ValueError(f"constraint_counts must be a pair of numbers, not {pair!r}.")
-    inequalities, equalities = (count_of("constraint_counts", count, least=0) for count in pair)
-    return inequalities, equalities
-
-
-def _is_real(value: Any) -> bool:
-    return is_traced(value) or np.asarray(value).dtype.kind in "iuf"
-
-
-def _tolerances(tolerance: Any) -> Any:
-    dtype = float_type()
-    if tolerance is None:
-        tolerance = 1e-6 if dtype == np.float64 else 1e-4
-    if is_traced(tolerance):
-        return jnp.broadcast_to(jnp.asarray(tolerance, dtype), (2,))
-    pair = np.asarray(tolerance if _is_real(tolerance) else np.nan, dtype)
-    if pair.shape not in ((), (2,)) or not (np.isfinite(pair) & (pair >= 0)).all():
-        raise ValueError(f"tolerance must be a number ≥ 0 or a pair of them, not {tolerance!r}.")
-    return np.broadcast_to(pair, (2,)).copy()
 
 
 def evaluate_points(problem: Problem, points: Any, count: int) -> Evaluation:

@@ -1,0 +1,60 @@
+"""Checking a problem's options."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.problem.pytree import float_type, is_traced
+from gpso_jax.problem.space import Space
+from gpso_jax.problem.variables import Integer, Real
+
+
+def limits(space: Any, integrality: Any, tolerance: Any, host: bool) -> dict[str, Any]:
+    """The attributes of a problem that depend on JAX's precision."""
+    flat = Space.of(space, integrality, host)
+    return {"space": flat, "tolerance": _tolerances(tolerance), "dtype": float_type()}
+
+
+def bounds_in(space: Any) -> list[Any]:
+    """The bounds of a space as the user wrote it."""
+    return [[v.low, v.high] if isinstance(v, Real | Integer) else v for v in jax.tree.leaves(space)]
+
+
+def count_of(name: str, value: Any, least: int = 1) -> int:
+    """Check a whole number that sets the shape of a computation."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of arrays, so it cannot be a traced value.")
+    try:
+        whole = not isinstance(value, bool | str) and int(value) == value
+    except (TypeError, ValueError, OverflowError):
+        whole = False
+    if not whole or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def counts_of(pair: Any) -> tuple[int, int]:
+    """Check `constraint_counts`."""
+    if np.shape(pair) != (2,):
+        raise ValueError(f"constraint_counts must be a pair of numbers, not {pair!r}.")
+    inequalities, equalities = (count_of("constraint_counts", count, least=0) for count in pair)
+    return inequalities, equalities
+
+
+def is_real(value: Any) -> bool:
+    """Whether a value is made of real numbers."""
+    return is_traced(value) or np.asarray(value).dtype.kind in "iuf"
+
+
+def _tolerances(tolerance: Any) -> Any:
+    dtype = float_type()
+    if tolerance is None:
+        tolerance = 1e-6 if dtype == np.float64 else 1e-4
+    if is_traced(tolerance):
+        return jnp.broadcast_to(jnp.asarray(tolerance, dtype), (2,))
+    pair = np.asarray(tolerance if is_real(tolerance) else np.nan, dtype)
+    if pair.shape not in ((), (2,)) or not (np.isfinite(pair) & (pair >= 0)).all():
+        raise ValueError(f"tolerance must be a number ≥ 0 or a pair of them, not {tolerance!r}.")
+    return np.broadcast_to(pair, (2,)).copy()
