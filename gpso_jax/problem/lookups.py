@@ -67,8 +67,9 @@ def _walk(jaxpr: Any, inputs: Sequence[_Index | None]) -> Iterator[Lookup]:
     def read(variable: Any) -> _Index | None:
         if not isinstance(variable, Literal):
             return known.get(variable)
-        whole = not variable.aval.shape and variable.aval.dtype.kind == "i"
-        return _Index(np.zeros(0, int), int(variable.val)) if whole else None
+        value = np.asarray(variable.val)
+        whole = not value.ndim and value.dtype.kind == "i"
+        return _Index(np.zeros(0, int), int(value)) if whole else None
 
     for step in jaxpr.eqns:
         name, operands, result = step.primitive.name, list(map(read, step.invars)), None
