@@ -13,8 +13,9 @@ from gpso_jax.engine.run import Run, begin
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.hybrid import Hybrid, assemble
 from gpso_jax.problem.problem import Problem, constraint_counts, count_of
-from gpso_jax.problem.pytree import pytree, static
+from gpso_jax.problem.pytree import is_traced, pytree, static
 from gpso_jax.problem.start import starting_vectors
+from gpso_jax.refine.models.search import ModelSearch, suits
 
 _MOST_STEPS = 2**31 - 2
 _SWARM_ARRAYS = 10
@@ -31,9 +32,13 @@ class Setup:
     start: Any
     population: int = static()
     lanes: int = static()
+    modelled: bool = static(default=False)
+    """Whether the budget is so small that the search on models takes the solver's place."""
 
     def searcher(self, problem: Problem, counts: tuple[int, int]) -> Searcher:
         """What chooses the run's points."""
+        if self.modelled:
+            return ModelSearch(self.lanes)
         return assemble(self.solver, problem, self.population, counts, self.lanes)
 
     @partial(jax.jit, static_argnames="counts")
@@ -68,12 +73,21 @@ class Budget(NamedTuple):
     """Evaluations per step."""
     if_unconstrained: "Budget | None" = None
     """Takes over if a host function turns out to have no constraints, and so needs no repair."""
+    modelled: bool = False
+    adapts: bool = False
+    """Whether the user chose neither solver nor population, so that the budget shapes both."""
 
     def setup(self, key: Any) -> Setup:
         """The start of the run with this key."""
-        return Setup(
-            self.solver, key, np.int32(self.iterations), self.start, self.population, self.lanes
-        )
+        sizes = self.population, self.lanes, self.modelled
+        return Setup(self.solver, key, np.int32(self.iterations), self.start, *sizes)
+
+    def resumed(self, steps: int, evaluations: int) -> "Budget":
+        """The budget of a run whose steps so far may have been of another size."""
+        if not (self.adapts and self.limited_by_evaluations):
+            return self
+        left = (self.iterations + 1) * self.cost - evaluations
+        return self._replace(iterations=min(steps - 1 + left // self.cost, _MOST_STEPS))
 
 
 def budget_for(
@@ -84,12 +98,22 @@ def budget_for(
     max_evaluations: int | None = None,
     x0: Any = None,
     lanes: int = 1,
+    patient: bool = False,
 ) -> Budget:
-    """Check the limits, and fill in those that are missing."""
+    """Check the limits, and fill in those that are missing. `patient` says that one is `patience`."""
     solver, start = Hybrid.of(algorithm), starting_vectors(problem.space, x0)
     starts = 0 if start is None else len(start)
     most = None if max_evaluations is None else count_of("max_evaluations", max_evaluations)
     lanes = count_of("lanes", lanes)
+    if iterations is not None:
+        iterations = count_of("iterations", iterations, least=0)
+    adapts = population is None and _is_recommended(solver)
+    if adapts and most is not None and suits(problem, most, lanes, starts):
+        # A limit in steps would mean far fewer calls here, so it keeps the usual steps.
+        steps = most // lanes - 1
+        if not patient and (iterations is None or iterations >= steps):
+            counts = constraint_counts(problem, lanes)
+            return Budget(solver, 1, lanes, steps, True, counts, start, lanes, None, True, True)
     if population is None:
         population = max(_default_population(problem, solver, most and most // lanes), starts)
     population = count_of("population", population)
@@ -114,9 +138,7 @@ def budget_for(
         otherwise = (
             budget_for(problem, bare, population, iterations, most, x0, lanes) if most else None
         )
-    if iterations is not None:
-        iterations = count_of("iterations", iterations, least=0)
-    elif most is None:
+    if iterations is None and most is None:
         iterations = 100 if solver.plain else 1000
     by_evaluations = False
     if most is not None:
@@ -131,9 +153,15 @@ def budget_for(
         iterations = most // cost - 1 if by_evaluations else iterations
     assert iterations is not None
     iterations = min(iterations, _MOST_STEPS)
-    return Budget(
-        solver, population, lanes, iterations, by_evaluations, counts, start, cost, otherwise
-    )
+    sizes = population, lanes, iterations, by_evaluations, counts
+    return Budget(solver, *sizes, start, cost, otherwise, adapts=adapts)
+
+
+def _is_recommended(solver: Hybrid) -> bool:
+    leaves, structure = jax.tree.flatten(solver)
+    usual, usual_structure = jax.tree.flatten(Hybrid())
+    alike = structure == usual_structure and not is_traced(leaves)
+    return alike and all(map(np.array_equal, leaves, usual))
 
 
 def swarm_bytes(problem: Problem, population: int) -> int:

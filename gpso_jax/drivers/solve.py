@@ -110,7 +110,8 @@ def solve(
             problem, probes = with_counts(problem)
             if probes and max_evaluations is not None:
                 max_evaluations = count_of("max_evaluations", max_evaluations) - probes
-        budget = budget_for(problem, algorithm, population, iterations, max_evaluations, x0, lanes)
+        limits = population, iterations, max_evaluations, x0, lanes
+        budget = budget_for(problem, algorithm, *limits, patient=patience is not None)
         if patience is not None and not is_traced(patience):
             patience = np.int32(min(count_of("patience", patience), 2**31 - 1))
         if target is not None:
@@ -118,7 +119,7 @@ def solve(
         rules = Rules(np.int32(budget.iterations), target, patience)
         if traced:
             return _solve_traced(problem, budget, words, rules, mesh, probes)
-        sizes = Sizes(budget.population, budget.lanes, budget.counts)
+        sizes = Sizes(budget.population, budget.lanes, budget.counts, budget.adapts)
         watch = Watch(
             deadline=math.inf if time_limit is None else began + time_limit,
             callback=callback,

@@ -16,7 +16,7 @@ from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
 from gpso_jax.storage.archive import read_archive, write_archive
 from gpso_jax.storage.identity import args_digest, digest, program_digest, readings, texts
-from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, from_format_1
+from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, from_format_1, from_other_parts
 from gpso_jax.version import __version__
 
 KIND, VERSION = "checkpoint", 2
@@ -37,6 +37,8 @@ class Sizes(NamedTuple):
     population: int
     lanes: int
     counts: tuple[int, int]
+    adapts: bool = False
+    """Whether the budget chose the population and the solver's parts, which may then differ."""
 
 
 class Checkpoint:
@@ -74,11 +76,16 @@ class Checkpoint:
             "problem's args": args_digest(problem.functions),
         }
         self._functions = problem.functions
+        self._adaptable: dict[str, Callable[[Any], bool]] = {}
+        if sizes.adapts:
+            unpolished = self._identity["algorithm"].replace("polish=True", "polish=False")
+            self._adaptable = {"population": bool, "algorithm": unpolished.__eq__}
+        self._reshaped = False
         self._readings = readings(problem.functions) if problem.host else {}
         """What a host function can reach, less what has changed during the run, such as a log."""
         self._program = {}
         if not problem.host:
-            tracer = f"JAX {jax.__version__}, gpso_jax {__version__}"
+            tracer = f"JAX {jax.__version__}, gpso_jax {__version__}, batch {sizes.population}"
             self._program = {tracer: program_digest(problem, sizes.population)}
         self.counts: tuple[int, int] | None = None
         """The numbers of constraints that the arrays which were read have room for."""
@@ -102,7 +109,9 @@ class Checkpoint:
             raise self._refusal("is damaged: parts are missing")
         for name, wanted in self._identity.items():
             found = (FORMAT_1_IDENTITY | header["identity"]).get(name)
-            if found != wanted:
+            if found != wanted and name in self._adaptable and self._adaptable[name](found):
+                self._reshaped = True
+            elif found != wanted:
                 raise self._refusal(
                     f"comes from a different {name}: it has {str(found)[:200]}, "
                     f"and this run has {str(wanted)[:200]}"
@@ -120,8 +129,9 @@ class Checkpoint:
         """The saved run. `start(vectors)` gives a new one of the same form, from those points."""
         fresh = start(None)
         wanted = _named(fresh)
-        if self._version == 1:
-            arrays = from_format_1(arrays, _named(start(arrays["best.vector"][None])))
+        if self._reshaped or self._version == 1:
+            migrate = from_other_parts if self._reshaped else from_format_1
+            arrays = migrate(arrays, _named(start(arrays["best.vector"][None])))
         leaves = []
         for name, leaf in wanted.items():
             # The new call's number of iterations holds, so a finished run can be extended.

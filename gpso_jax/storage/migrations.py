@@ -1,4 +1,4 @@
-"""Reading the checkpoints of earlier formats."""
+"""Reading the checkpoints of earlier formats, and of runs under another budget."""
 
 import re
 from typing import Any
@@ -23,3 +23,8 @@ def from_format_1(arrays: dict[str, Any], fresh: dict[str, Any]) -> dict[str, An
         elif found := _POPULATION.search(name):
             migrated[name] = arrays.get(found[2])
     return migrated
+
+
+def from_other_parts(arrays: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """The same for a run of other searchers, of which only the run's own arrays carry over."""
+    return fresh | {name: arrays.get(name) for name in fresh if _RUN.fullmatch(name)}

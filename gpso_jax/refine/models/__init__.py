@@ -1,0 +1,1 @@
+"""The search for small budgets: models of every output, and steps in a trust region."""

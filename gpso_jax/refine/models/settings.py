@@ -1,0 +1,90 @@
+"""The thresholds of the search on models, each with its reason.
+
+Lengths are shares of each variable's range, and n counts the variables that can move. The values
+were chosen on the problems of `experiments.costly`.
+"""
+
+# Where it is used
+MOST_VARIABLES = 24
+MOST_LANES = 64
+CALLS_PER_VARIABLE = 150
+"""A budget of up to this many times n + 1 calls in each lane is small."""
+
+# The archive
+MOST_CALLS = 2048
+"""It holds the latest calls, and this many at most."""
+MOST_POINTS = 96
+"""A model is fitted to 16 + 6n of them, and this many at most. The work grows as their cube."""
+CROWDING = 0.05
+"""Points closer together than this share of Δ are worth about as much as one."""
+HORIZON = 1e3
+"""Points beyond this many times Δ say nothing about the trust region."""
+
+# The regression
+REMAINDER_ORDER = 3.0
+"""The power of the distance that the remainder grows with."""
+REMAINDER_ROUGHNESS = 4.0
+"""How quickly the remainders at two points become unrelated."""
+OUTLIER = 100.0
+"""A change of this many standard deviations is left out, such as a penalty of 1e10."""
+LEAST_FREEDOM, LEAST_NOISE_FREEDOM = 0.1, 0.03
+"""A term that the data do not show keeps these degrees of freedom, so that it can come back."""
+NOISE_DOUBT = 0.5
+"""The degrees of freedom that noise must show before it is believed to explain a misfit."""
+NOISE_PROOF = 2.0
+"""Those that it must show before the search acts on it."""
+CLOSE_PAIRS = 4
+NOISE_OVER_PAIRS = 3.0
+"""Noise is at most this many times what parts the closest pairs of points."""
+MOST_RELATIVE_NOISE = 0.05
+RELEVANCE_RATE, RELEVANCE_PULL = 0.3, 0.3
+"""How quickly a variable's relevance follows the data, and how it is drawn back to the others'."""
+
+# The trust region
+FIRST_RADIUS, LARGEST_RADIUS = 0.15, 0.5
+LEAST_FIRST_SHAPE = 0.03
+"""The first steps from `x0` are no longer than its own values, down to this share of Δ."""
+GOOD_RATIO, POOR_RATIO = 0.7, 0.1
+"""The ratio ρ of actual to predicted gain above which Δ grows, and below which it shrinks."""
+GROWTH, SHRINKING, FASTEST_SHRINKING = 2.0, 0.6, 0.5
+SHAPE_POWER, SHAPE_RATE = 0.25, 0.3
+"""A variable's reach tends to this power of its flatness, at this rate. ½ would even out the
+curvature, which is too bold for an estimate."""
+ALLOWANCE = 2.0
+"""The standard deviations of noise by which a step may fall short (Sun and Nocedal, 2023)."""
+SIGNAL = 20.0
+"""Δ stays wide enough for the curvature to be this many times the noise."""
+PROBES = 0.3
+"""After a step that gains little, up to this many times n calls may improve the geometry."""
+PROBE_DOUBT = 1.0
+"""They do while the expected gain is below this many of the models' standard errors."""
+
+# The step
+PRICE = 1e3
+"""The largest multiplier, once the cost and each constraint vary by 1 in the trust region."""
+PENALTY_MARGIN, LEAST_PENALTY = 1.5, 1.0
+"""μ over |λ|, and the least μ on that scale."""
+MARGIN, MARGIN_COST = 1.0, 0.3
+"""Aim this many standard errors inside each inequality, for at most this share of the gain."""
+
+# Rounds
+SAMPLES, SAMPLES_BESIDE_X0 = 1.0, 0.0
+"""A round that has no point to start from takes the best of this many times n + 1."""
+SMALL_GAIN = 1e-6
+"""A relative gain that is not worth a call while other regions wait."""
+CATCHING_UP = 0.02
+"""A round that is behind the best must gain this share of the difference in a step."""
+PATIENCE, NOISY_PATIENCE = 1.0, 3.0
+"""A round ends after 3 + this many times n calls without such gains. Noise multiplies that."""
+LONGEST_ROUND = 60
+"""In calls for each of n + 1."""
+SAME_MINIMUM = 0.015
+"""A round that comes this close to the end of an earlier one would find nothing new."""
+
+AXES = 1.0
+ROUGH = 1.0
+HIDDEN = 1.0
+RESTORING = 1.0
+HINT = 1.0
+FROM_X0 = 0.0
+LOCAL = 0.0
