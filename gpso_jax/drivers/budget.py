@@ -100,7 +100,7 @@ def budget_for(
     lanes: int = 1,
     patient: bool = False,
 ) -> Budget:
-    """Check the limits, and fill in those that are missing. `patient` says that one is `patience`."""
+    """Check the limits, and fill in those that are missing. `patient` stands for `patience`."""
     solver, start = Hybrid.of(algorithm), starting_vectors(problem.space, x0)
     starts = 0 if start is None else len(start)
     most = None if max_evaluations is None else count_of("max_evaluations", max_evaluations)

@@ -166,6 +166,8 @@ class Driver:
             )
             self._remember(0, arrays["history"])
             self._saved_steps = int(run.steps)
+            self.budget = self.budget.resumed(self._saved_steps, saved.evaluations)
+            self.rules = self.rules._replace(iterations=np.int32(self.budget.iterations))
             if self.host is not None:
                 self.host.counts, self.host.evaluations, self.host.failures = saved
                 self.host.answered = saved.counts is not None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
+from gpso_jax.backend.compiling import OLDER_EMITTERS, jitted
 from gpso_jax.backend.devices import dealt_out, from_all_devices, split_among
 from gpso_jax.drivers.budget import Setup
 from gpso_jax.drivers.host import HostEvaluator, evaluate_by_callback, without_functions
@@ -74,5 +75,6 @@ def host_step(problem: Problem, setup: Setup, run: Run, host: HostEvaluator) -> 
     if host.shape != run.counts:
         run = setup.resized(problem, run, host.shape)
         searcher = setup.searcher(problem, run.counts)
-    run = told(problem, searcher, run, vectors, answer)
+    learned = jitted(told, OLDER_EMITTERS) if setup.modelled else told
+    run = learned(problem, searcher, run, vectors, answer)
     return step(problem, searcher, run, host) if searcher.unfinished(run.state) else run

@@ -78,7 +78,7 @@ class Checkpoint:
         self._functions = problem.functions
         self._adaptable: dict[str, Callable[[Any], bool]] = {}
         if sizes.adapts:
-            unpolished = self._identity["algorithm"].replace("polish=True", "polish=False")
+            unpolished = str(solver.options() | {"polish": "False"})
             self._adaptable = {"population": bool, "algorithm": unpolished.__eq__}
         self._reshaped = False
         self._readings = readings(problem.functions) if problem.host else {}

@@ -104,7 +104,9 @@ class Local(NamedTuple):
             shape=jnp.ones_like(grid.low),
             low=grid.low,
             high=grid.high,
-            forecast=Forecast(outputs, outputs[1:], outputs[1:], zero, zero, zero, zero, no, no, no),
+            forecast=Forecast(
+                outputs, outputs[1:], outputs[1:], zero, zero, zero, zero, no, no, no
+            ),
             move=jnp.int32(Move.SAMPLE),
             samples=zero + samples,
             probes=zero,
@@ -177,7 +179,9 @@ def _next_centre(
     centre = where(strayed, record, local.centre)
     centre = where(gains.max() > 0, take(points, gains.argmax()), centre)
     stay = (settings.FROM_X0 > 0) & (local.shape != 1).any() & ~jnp.isnan(local.centre.outputs[0])
-    return where(local.made(Move.SAMPLE), where(stay, local.centre, record), where(forced, trial, centre)), record
+    return where(
+        local.made(Move.SAMPLE), where(stay, local.centre, record), where(forced, trial, centre)
+    ), record
 
 
 def _next_radius(local: Local, gain: jax.Array, poor: jax.Array) -> jax.Array:

@@ -117,7 +117,16 @@ def _fit(prior: Prior, sample: Sample, pairs: jax.Array) -> tuple[Prior, Model]:
     # The logarithm of each term at each point, for a size of 1.
     curved = orders()[CURVED.start : ROUGH, None] * length[None]
     relative = _log(jnp.nan_to_num(sample.values))
-    logs = jnp.vstack([plain, 2 * length + spread + jnp.log(settings.AXES), curved, plain + jnp.log(settings.ROUGH), 0 * plain, relative])
+    logs = jnp.vstack(
+        [
+            plain,
+            2 * length + spread + jnp.log(settings.AXES),
+            curved,
+            plain + jnp.log(settings.ROUGH),
+            0 * plain,
+            relative,
+        ]
+    )
     sizes, used = _screened(prior.sizes, logs, sample)
     logs += sizes[:, None]
     noise = jnp.logaddexp(2 * logs[ABSOLUTE], 2 * logs[RELATIVE]) / 2
@@ -137,7 +146,9 @@ def _fit(prior: Prior, sample: Sample, pairs: jax.Array) -> tuple[Prior, Model]:
     ceiling, pair_freedom = _noise_of_pairs(pairs, kernel, noise, weights, inverse, used)
 
     at_radius = sizes + orders() * jnp.log(sample.radius)
-    at_radius = at_radius.at[AXES].add(jnp.log(settings.AXES)).at[ROUGH].add(jnp.log(settings.ROUGH))
+    at_radius = (
+        at_radius.at[AXES].add(jnp.log(settings.AXES)).at[ROUGH].add(jnp.log(settings.ROUGH))
+    )
     at_radius = jnp.append(at_radius.at[RELATIVE].add(relative[0]), logs[-1, 0])
     scale = at_radius[:-1].max()
     scaled, linear = jnp.exp(at_radius - scale), dot(weights, kernel.columns)
@@ -228,7 +239,13 @@ class _Kernel(NamedTuple):
 
 def _updated(prior: Prior, shown: _Evidence, freedom: _Evidence) -> Prior:
     """Each belief, scaled by how much more the data show than it expects."""
-    least = jnp.full_like(shown.terms, settings.LEAST_FREEDOM).at[ROUGH].mul(settings.ROUGH).at[AXES].mul(settings.AXES)
+    least = (
+        jnp.full_like(shown.terms, settings.LEAST_FREEDOM)
+        .at[ROUGH]
+        .mul(settings.ROUGH)
+        .at[AXES]
+        .mul(settings.AXES)
+    )
     least, white = least.at[ABSOLUTE:].set(settings.LEAST_NOISE_FREEDOM), freedom.terms[ROUGH:] ** 2
     expected = freedom.terms.at[ROUGH:].add(settings.NOISE_DOUBT * white / (1 + white))
     sizes = prior.sizes + jnp.clip(jnp.log((shown.terms + least) / expected) / 2, -3, 3)

@@ -84,7 +84,10 @@ class Rounds(NamedTuple):
             left = jnp.stack([x > grid.low, x < grid.high]) & grid.integer[None] & ~tried
             pick = jnp.argmax(jnp.where(left, draw.uniform(left.shape), -1))
             branch = (jnp.arange(left.size) == pick).reshape(left.shape)
-            low, high = jnp.where(branch[1], x + 1, grid.low), jnp.where(branch[0], x - 1, grid.high)
+            low, high = (
+                jnp.where(branch[1], x + 1, grid.low),
+                jnp.where(branch[0], x - 1, grid.high),
+            )
             branched = again._replace(low=low, high=high, radius=1.4 * again.radius)
             local = where(left.any() & due, branched, local)
             tried = jnp.where(left.any(), tried | branch & due, tried & due)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
+from gpso_jax.problem.bounds import LOG
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, take, where
 from gpso_jax.problem.ranking import Score
@@ -42,6 +43,7 @@ def suits(problem: Problem, calls: int, lanes: int, starts: int) -> bool:
         and size <= settings.MOST_VARIABLES
         and lanes <= settings.MOST_LANES
         and 1 <= steps <= settings.CALLS_PER_VARIABLE * (size + 1)
+        and (starts <= lanes or LOG not in problem.space.kinds)
         and starts <= min(steps * lanes, _capacity(size) - lanes)
     )
 
@@ -70,8 +72,12 @@ class ModelSearch(Searcher):
         samples = settings.SAMPLES_BESIDE_X0 if brief.given else settings.SAMPLES
         local = Local.at(none, grid, count + samples * (grid.free + 1))
         if brief.given:  # A start of 1 between bounds of 0 and 1,000 shows the variable's scale.
-            shape = jnp.clip(abs(first[0]) / (local.radius * grid.unit), settings.LEAST_FIRST_SHAPE, 1)
-            local = local._replace(shape=jnp.where((first[0] == 0) | grid.integer | (settings.HINT == 0), 1, shape))
+            shape = jnp.clip(
+                abs(first[0]) / (local.radius * grid.unit), settings.LEAST_FIRST_SHAPE, 1
+            )
+            local = local._replace(
+                shape=jnp.where((first[0] == 0) | grid.integer | (settings.HINT == 0), 1, shape)
+            )
         return Campaign(
             waiting=first[: self.width],
             queued=jnp.int32(count),

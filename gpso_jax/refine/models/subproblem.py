@@ -101,7 +101,9 @@ def best_step(
         rows *= scale[None] / spans[:, None]
         hessian = _hessian(models, u, turn.step.multipliers) / spans[0]
         hessian = scale[:, None] * jnp.where(restoring, diagonal(1 + 0 * u), hessian) * scale[None]
-        margins = _margins(models, turn.step, limits.gain(turn.step.penalties, here, outputs), limits)
+        margins = _margins(
+            models, turn.step, limits.gain(turn.step.penalties, here, outputs), limits
+        )
         margins = jnp.where(turn.last, jnp.minimum(margins, 0.1 * spans[1:]), 0)
         most = abs(rows[1:]).sum(1) + 1  # Beyond this only a row's sign matters.
         program = Program(
