@@ -158,10 +158,9 @@ def budget_for(
 
 
 def _is_recommended(solver: Hybrid) -> bool:
-    leaves, structure = jax.tree.flatten(solver)
-    usual, usual_structure = jax.tree.flatten(Hybrid())
-    alike = structure == usual_structure and not is_traced(leaves)
-    return alike and all(map(np.array_equal, leaves, usual))
+    leaves, usual = jax.tree.leaves(solver), Hybrid()
+    alike = solver.options() == usual.options() and not is_traced(leaves)
+    return alike and all(map(np.array_equal, leaves, jax.tree.leaves(usual)))
 
 
 def swarm_bytes(problem: Problem, population: int) -> int:

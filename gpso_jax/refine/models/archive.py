@@ -14,7 +14,7 @@ class Archive(NamedTuple):
     """The latest calls, in a ring. Distances are in shares of each variable's range."""
 
     position: jax.Array
-    """Rows beyond `count` may hold starting points that still wait for their turn."""
+    """Rows beyond `calls` may hold starting points that still wait for their turn."""
     outputs: jax.Array
     """The cost, then the constraints. The cost of a failed call is NaN."""
     digest: jax.Array
@@ -22,7 +22,7 @@ class Archive(NamedTuple):
     """The distance from each point to the nearest later one that succeeded."""
     settled: jax.Array
     """Where a local search has ended."""
-    count: jax.Array
+    calls: jax.Array
 
     @classmethod
     def empty(cls, capacity: int, first: jax.Array, outputs: int) -> "Archive":
@@ -33,13 +33,13 @@ class Archive(NamedTuple):
             digest=jnp.zeros(capacity, jnp.uint32),
             room=jnp.ones(capacity, first.dtype),
             settled=jnp.zeros(capacity, bool),
-            count=jnp.int32(0),
+            calls=jnp.int32(0),
         )
 
     @property
     def filled(self) -> jax.Array:
         """Which rows hold a call."""
-        return jnp.arange(len(self.room), dtype=jnp.int32) < self.count
+        return jnp.arange(len(self.room), dtype=jnp.int32) < self.calls
 
     @property
     def failed(self) -> jax.Array:
@@ -48,7 +48,7 @@ class Archive(NamedTuple):
 
     def rows(self, count: int) -> jax.Array:
         """Where the next `count` calls will be kept."""
-        return (self.count + jnp.arange(count, dtype=jnp.int32)) % len(self.room)
+        return (self.calls + jnp.arange(count, dtype=jnp.int32)) % len(self.room)
 
     def added(self, position: jax.Array, outputs: jax.Array, unit: jax.Array) -> "Archive":
         """The archive with a batch of calls."""
@@ -61,7 +61,7 @@ class Archive(NamedTuple):
             digest=self.digest.at[rows].set(_digest(position)),
             room=jnp.minimum(self.room, room).at[rows].set(1),
             settled=self.settled.at[rows].set(False),
-            count=self.count + len(position),
+            calls=self.calls + len(position),
         )
 
     def settling(self, point: jax.Array, ended: jax.Array) -> "Archive":

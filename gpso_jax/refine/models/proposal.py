@@ -118,8 +118,8 @@ def _best_point(
     # Three tries: with the integers kept, rounded to the nearest, and rounded at random.
     kept, frozen = jnp.clip(x, low, high)[None], (np.arange(3) == 0)[:, None] & grid.integer[None]
     rounding = jnp.stack([half, half, 0.02 + 0.96 * draw.uniform(x.shape)])
-    ends = (jnp.where(frozen, kept, end[None]) for end in (low, high))
-    steps, trials = jax.vmap(solved)(*ends, rounding)
+    lows, highs = (jnp.where(frozen, kept, end[None]) for end in (low, high))
+    steps, trials = jax.vmap(solved)(lows, highs, rounding)
     penalties, here = steps.penalties.max(0), means(models, jnp.zeros_like(x))
     gains = jax.vmap(lambda u: limits.gain(penalties, here, means(models, u)))(steps.u)
     return take((steps, trials), jnp.argmax(jnp.where(archive.holds(trials), -jnp.inf, gains)))

@@ -114,7 +114,7 @@ class ModelSearch(Searcher):
         rows = np.arange(self.width, dtype=np.int32)
         useful &= ~sampling & ((rows <= 2 * len(grid.low)) | (rows % 2 == 0))
         waiting = jnp.where(useful[:, None], near, grid.unexplored(archive, self.width, draw))
-        queued = (archive.count + rows < state.queued)[:, None]
+        queued = (archive.calls + rows < state.queued)[:, None]
         waiting = jnp.where(queued, archive.position[archive.rows(self.width)], waiting)
         return Campaign(waiting, state.queued, archive, prior, local, rounds)
 
