@@ -6,16 +6,25 @@ from typing import Any
 from gpso_jax.algorithms.base import Algorithm, Settings
 from gpso_jax.algorithms.shade import SHADE
 from gpso_jax.engine.combinators import Restarting, Together
+from gpso_jax.engine.covariance import Covariance
 from gpso_jax.engine.lanes import Lanes
 from gpso_jax.engine.population import Population
 from gpso_jax.engine.searcher import Searcher
+from gpso_jax.engine.sharing import Contender, Sharing
 from gpso_jax.problem.problem import Problem, count_of
-from gpso_jax.refine.polish import Polish
+from gpso_jax.refine.coordinates import Coordinates
+from gpso_jax.refine.polish import Polish, block_size
+from gpso_jax.refine.quasi_newton import QuasiNewton
 from gpso_jax.refine.repair import Repaired
+from gpso_jax.refine.settings import BLOCK, FEW_CONSTRAINTS, LINE_POINTS
 
 
 class Hybrid(Settings):
-    """A population search with a local search beside it. `Hybrid()` is what `algorithm=None` means.
+    """Global and local searches side by side. `Hybrid()` is what `algorithm=None` means.
+
+    With the default parts, a covariance search and a coordinate search join in where the problem
+    can use them, and each search gets evaluations by what it earns. Another `search` keeps its
+    whole population in every step.
 
     Args:
         search: The algorithm that moves the population.
@@ -54,20 +63,68 @@ class Hybrid(Settings):
         """Whether this is the population search alone."""
         return not (self.polish or self.restarts or self.repair)
 
+    def _lane(self, problem: Problem, population: int, counts: tuple[int, int]) -> Searcher:
+        """The searcher of one lane."""
+        swarm = Population(self.search, population)
+        search: Searcher = swarm
+        if self.repair:
+            search = Repaired(swarm, self.repair * repairs(self, problem, counts))
+        if self.restarts:
+            search = Restarting(search)
+        if not self.polish:
+            return search
+        local = _local_search(problem, counts)
+        usual = type(self.search) is SHADE and self.restarts and not self.repair
+        if usual and _suits_sampling(problem, counts):
+            return _by_earnings(problem, counts, search, local)
+        return Together((search, local))
+
 
 def assemble(
     solver: Hybrid, problem: Problem, population: int, counts: tuple[int, int], lanes: int = 1
 ) -> Searcher:
     """The searcher that a solver stands for, on a problem with these numbers of constraints."""
-    swarm = Population(solver.search, population)
-    search: Searcher = swarm
-    if solver.repair:
-        search = Repaired(swarm, solver.repair * repairs(solver, problem, counts))
-    if solver.restarts:
-        search = Restarting(search)
-    if solver.polish:
-        search = Together((search, Polish(counts)))
+    search = solver._lane(problem, population, counts)
     return Lanes(search, lanes) if lanes > 1 else search
+
+
+def _local_search(problem: Problem, counts: tuple[int, int]) -> Searcher:
+    """SQP with branching where constraints or integers call for it, else a quasi-Newton search."""
+    size, integers = problem.space.size, int(problem.space.integer.sum())
+    if size <= block_size(problem, counts):
+        quasi_newton = not (sum(counts) or integers or problem.autodiff)
+    elif sum(counts):
+        quasi_newton = sum(counts) <= FEW_CONSTRAINTS and not (integers or problem.guarded)
+    else:
+        quasi_newton = 2 * integers < size
+    if not quasi_newton:
+        return Polish(counts)
+    return QuasiNewton(counts, LINE_POINTS - 1 if problem.autodiff else min(size, BLOCK))
+
+
+def _suits_sampling(problem: Problem, counts: tuple[int, int]) -> bool:
+    """Whether the covariance and coordinate searches can earn their compilation.
+
+    No sample meets an equality, and a small or algebraic constrained problem is the polish's.
+    """
+    if problem.space.model is not None or counts[1]:
+        return False
+    return problem.space.size >= (10 if counts[0] else 3)
+
+
+def _by_earnings(
+    problem: Problem, counts: tuple[int, int], search: Searcher, local: Searcher
+) -> Searcher:
+    """The population has one seat and the local searches another. CMA-ES takes those they leave."""
+    patience, probes = 30 + problem.space.size, local.size(problem) - 1
+    # Exact slopes cost next to nothing, and under constraints nothing else converges.
+    least = 1 if problem.autodiff else 0.7 if sum(counts) else 0.05
+    parts = [(search, Contender(0, 0.1, patience)), (local, Contender(1, least, patience))]
+    if not problem.autodiff:
+        parts.append((Coordinates(probes), Contender(1, 0.03, 60)))
+    filler = Restarting(Covariance(search.size(problem) + local.size(problem)))
+    searchers, terms = zip(*parts, strict=True)
+    return Sharing(searchers, filler, terms)
 
 
 def repairs(solver: Hybrid, problem: Problem, counts: tuple[int, int]) -> bool:

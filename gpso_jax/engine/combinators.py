@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
+from gpso_jax.backend.branching import when
 from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, take, where
@@ -56,10 +57,11 @@ class Restarting(Searcher):
         score = self.inner.leader(inner).score
         better = score.beats(state.record)
         idle = jnp.where(better, 0, state.idle + 1)
-        brief = Brief(batch.counts, EPOCH, problem.space.start_box, restarts=state.restarts + 1)
-        return where(
+        brief = Brief(batch.counts, EPOCH, problem.space.start_box)
+        brief = brief._replace(restarts=state.restarts + 1, best=news.best.position)
+        return when(
             self.inner.spent(problem, inner, idle, news.best.score),
-            self.start(problem, brief, draw.stream("restart")),
+            lambda: self.start(problem, brief, draw.stream("restart")),
             Attempt(inner, where(better, score, state.record), idle, state.restarts),
         )
 

@@ -57,7 +57,7 @@ class Lanes(Searcher):
         def one(lane: Lane, batch: Batch) -> Lane:
             found = batch.best
             record, best = (found.or_better(old) for old in (lane.record, lane.best))
-            own = News(record, record)
+            own = news._replace(best=record, lead=record)
             inner = self.inner.learn(problem, lane.inner, batch, own, draw.fold(lane.number))
             idle = jnp.where(found.score.clearly_beats(lane.record.score), 0, lane.idle + 1)
             return Lane(inner, lane.number, record, best, idle)

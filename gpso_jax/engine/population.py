@@ -61,11 +61,14 @@ class Population(Searcher):
         return take(Candidate(swarm.personal_best, swarm.score), swarm.score.argbest())
 
     def spent(self, problem: Problem, state: Flock, idle: jax.Array, best: Score) -> jax.Array:
-        cost = self.leader(state).score.cost
-        spread = abs(state.swarm.score.cost - cost).max()
+        swarm, cost = state.swarm, self.leader(state).score.cost
+        spread = abs(swarm.score.cost - cost).max()
         converged = (spread <= 1e-12 * abs(cost)) & (idle > 5)
         # Closing in on something that is plainly worse than the run's best is not worth finishing.
+        # On a plateau the costs are alike too, so most coordinates must have drawn together.
+        narrow = jnp.ptp(swarm.personal_best, 0) <= 0.2 * (swarm.high - swarm.low)
         outdone = best.feasible & (spread < 0.1 * (cost - best.cost))
+        outdone &= narrow.mean(dtype=float) >= 0.5
         return converged | outdone | (idle > 50 + 3 * problem.space.size)
 
 

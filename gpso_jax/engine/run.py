@@ -59,6 +59,8 @@ class Run:
     seed: jax.Array
     steps: jax.Array
     """Batches evaluated, the starting one included."""
+    iterations: jax.Array
+    """The steps that are planned after that one."""
     improved_at: jax.Array
     """The value of `steps` when `best` last improved."""
     failures: jax.Array
@@ -123,6 +125,7 @@ def begin(
         x0=Given(brief.x0, start) if brief.given and LOG in space.kinds else None,
         seed=seed_of(key),
         steps=jnp.int32(0),
+        iterations=jnp.asarray(iterations, jnp.int32),
         improved_at=jnp.int32(0),
         failures=jnp.int32(0),
         spared=jnp.int32(0) if problem.guarded else None,

@@ -30,6 +30,13 @@ class Batch(NamedTuple):
     position: jax.Array
     answer: Evaluation
     score: Score
+    live: jax.Array | None = None
+    """Which rows are the searcher's own, if not all are. The others have the worst score."""
+
+    def only(self, live: jax.Array) -> "Batch":
+        """The batch of a searcher that got only these rows."""
+        worst = Score.worst(live.shape, self.score.excess is not None)
+        return self._replace(score=where(live, self.score, worst), live=live)
 
     @property
     def best(self) -> Candidate:
@@ -57,6 +64,8 @@ class Brief(NamedTuple):
     """Whether `x0` is the user's choice, and not just a model's default values."""
     restarts: Any = 0
     """How many starts came before this one."""
+    best: Any = None
+    """The best position that they and the other searchers found."""
 
     @property
     def constrained(self) -> bool:
@@ -80,6 +89,8 @@ class News(NamedTuple):
     """The best point so far, this batch included."""
     lead: Candidate
     """The leader of the searcher that learned just before it, or `best` if there is none."""
+    remaining: Any
+    """How many more steps the run is planned to make."""
 
 
 class Searcher:

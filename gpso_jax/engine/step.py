@@ -52,7 +52,8 @@ def told(
     run = run.keeping_best(problem, vectors, answer)
     batch = Batch(searcher.propose(problem, run.state), answer, score(problem, answer))
     best = run.best.candidate(problem)
-    state = searcher.learn(problem, run.state, batch, News(best, best), run.draws("step"))
+    news = News(best, best, (run.iterations - run.steps).astype(float))
+    state = searcher.learn(problem, run.state, batch, news, run.draws("step"))
     if searcher.unfinished(state):
         return replace(run, state=state)
     return replace(run, state=state, seed=next_seed(run.seed), steps=run.steps + 1)

@@ -50,6 +50,30 @@ PAIRS_PER_COORDINATE, MOST_PAIRS = 4, 256
 GAMMA_DECAY = 0.9
 """γ is the largest inverse curvature seen, and an older one counts this much less at each step."""
 
+# The line search and its direction (§3.1, §16.7)
+LONGEST_LINE, SHORTEST_LINE = 8.0, 1e-6
+"""The range of step lengths α, where 1 is the quasi-Newton step."""
+WIDEST_LINE_RATIO = 4.0
+"""Between neighbouring lengths. With few points to a batch, a search takes several."""
+AT_BOUND = 1e-6
+"""A variable this close to a bound would cut every step short, so it is put onto it."""
+ACTIVE_SET_PASSES = (2, 8)
+"""How often the active set is corrected, without and with constraints."""
+SPACINGS = (0.01, 30.0)
+"""The range of stretches that differences are tried at when a line search has failed."""
+STALLS_TO_FORGET, MOST_LINE_STALLS = 4, 6
+"""After this many failed line searches the curvature is in doubt too, and after this many, all."""
+CLEAR_GAIN = 1e-6
+"""A relative gain that is more than polish of the last digits, and so forgives those failures."""
+UNIT_STEP = 1.5
+"""If the best α was within this factor of 1, the next step takes 1 without a line search."""
+FEW_CONSTRAINTS = 32
+"""Up to this many, a quasi-Newton step under them is cheaper than the probes that it takes."""
+LINE_POINTS = 8
+"""The size of a line search where slopes are exact, and so there are no probes to match."""
+NEAREST_PROBE = 1e-3
+"""The shortest move of the coordinate search. Shorter ones are a descent's job."""
+
 # The end of a descent
 MOST_STALLS = 4
 """After this many steps that do not approach feasibility, no feasible point is near."""

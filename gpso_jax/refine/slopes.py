@@ -114,10 +114,13 @@ def differentiated(problem: Problem, box: Box, x: jax.Array, place: Any) -> Line
         row = table(problem, evaluate_traced(problem, space.decode(place(x[None]))))[0]
         return row, row
 
+    # Forward mode takes memory in the square of the variables, which only a block can afford.
+    modes: list[Any] = [jax.jacfwd, jax.jacrev]
+    first, second = modes[::-1] if len(x) > settings.CONSTRAINED_BLOCK else modes
     try:
-        jacobian, row = jax.jacfwd(values, has_aux=True)(inside)
-    except TypeError:  # A `custom_vjp` has reverse mode only.
-        jacobian, row = jax.jacrev(values, has_aux=True)(inside)
+        jacobian, row = first(values, has_aux=True)(inside)
+    except (TypeError, ValueError):  # A `custom_vjp` or a `while_loop` has only one mode.
+        jacobian, row = second(values, has_aux=True)(inside)
     return Linear(inside, row, finite(jacobian * box.unit[None]))
 
 

@@ -129,13 +129,15 @@ class Checkpoint:
         """The saved run. `start(vectors)` gives a new one of the same form, from those points."""
         fresh = start(None)
         wanted = _named(fresh)
+        replanned = not np.array_equal(arrays.get("iterations", -1), fresh.iterations)
         if self._reshaped or self._version == 1:
             migrate = from_other_parts if self._reshaped else from_format_1
             arrays = migrate(arrays, _named(start(arrays["best.vector"][None])))
+        # The new call's number of iterations holds, so a finished run can be extended.
         leaves = []
         for name, leaf in wanted.items():
-            # The new call's number of iterations holds, so a finished run can be extended.
-            found = leaf if name.endswith("swarm.iterations") else arrays.get(name)
+            planned = name == "iterations" or (replanned and name.endswith("swarm.iterations"))
+            found = leaf if planned else arrays.get(name)
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
                 raise self._refusal(f"does not fit this problem and algorithm at {name}")
             leaves.append(found)
