@@ -10,7 +10,7 @@ _ENDLESS = 10**8
 
 @contextmanager
 def progress_bar(wanted: bool, iterations: int) -> Iterator[Callable[[int, Any], None]]:
-    """Gives a function that shows an iteration and its best point."""
+    """Gives a function that shows an iteration and its best point, or a text."""
     if not wanted:
         yield lambda iteration, best: None
         return
@@ -19,9 +19,11 @@ def progress_bar(wanted: bool, iterations: int) -> Iterator[Callable[[int, Any],
     with tqdm(total=iterations if iterations < _ENDLESS else None, unit="it") as bar:
 
         def show(iteration: int, best: Any) -> None:
-            feasible = best.score.feasible
-            text = f"best {best.value:.8g}" if feasible else f"violation {best.violation:.3g}"
-            bar.set_postfix_str(text, refresh=False)
+            bar.set_postfix_str(best if isinstance(best, str) else _text(best), refresh=False)
             bar.update(iteration - bar.n)
 
         yield show
+
+
+def _text(best: Any) -> str:
+    return f"best {best.value:.8g}" if best.score.feasible else f"violation {best.violation:.3g}"

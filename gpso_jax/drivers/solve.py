@@ -94,19 +94,10 @@ def solve(
         dtype = np.dtype(np.float32)
     with working_in(dtype):
         problem, probes = for_solver(problem), 0
-        _check_options(problem, target, time_limit, callback, executor, devices)
+        check_options(problem, target, time_limit, callback, executor, devices)
         mesh = None if devices is None else mesh_of(devices)
         if traced:
-            needs_python = {
-                "time_limit": time_limit,
-                "callback": callback,
-                "progress": progress or None,
-                "checkpoint": checkpoint,
-                "executor": executor,
-            }
-            for name, value in needs_python.items():
-                if value is not None:
-                    raise ValueError(f"{name}= needs Python between steps, so not jit or vmap.")
+            check_traceable(time_limit, callback, progress, checkpoint, executor)
             problem, probes = with_counts(problem)
             if probes and max_evaluations is not None:
                 max_evaluations = count_of("max_evaluations", max_evaluations) - probes
@@ -152,10 +143,7 @@ def _build_and_solve(fun: Any, space: Any, maximize: bool, options: dict[str, An
     of_solve = set(inspect.signature(solve).parameters) - {"problem"}
     if "maximize" in options:
         raise TypeError("Call maximize(...) or minimize(...); only Problem takes maximize=.")
-    for name in options.keys() - of_problem - of_solve:
-        hint = _SCIPY_NAMES.get(name)
-        advice = f"Use {hint}=." if hint else f"The options are {sorted(of_problem | of_solve)}."
-        raise TypeError(f"Unknown option {name!r}. {advice}")
+    check_names(options, of_problem | of_solve)
     if "key" not in options:
         raise TypeError("key= is required: a JAX key, or an integer seed such as key=0.")
     described = {name: options.pop(name) for name in of_problem & options.keys()}
@@ -174,9 +162,34 @@ _SCIPY_NAMES = {
 }
 
 
-def _check_options(
+def check_names(options: dict[str, Any], known: set[str]) -> None:
+    """Refuse an unknown option, with our word for it if it is SciPy's."""
+    for name in options.keys() - known:
+        hint = _SCIPY_NAMES.get(name)
+        advice = f"Use {hint}=." if hint in known else f"The options are {sorted(known)}."
+        raise TypeError(f"Unknown option {name!r}. {advice}")
+
+
+def check_traceable(
+    time_limit: Any, callback: Any, progress: bool, checkpoint: Any, executor: Any
+) -> None:
+    """Refuse the options that cannot work inside `jit`."""
+    needs_python = {
+        "time_limit": time_limit,
+        "callback": callback,
+        "progress": progress or None,
+        "checkpoint": checkpoint,
+        "executor": executor,
+    }
+    for name, value in needs_python.items():
+        if value is not None:
+            raise ValueError(f"{name}= needs Python between steps, so not jit or vmap.")
+
+
+def check_options(
     problem: Problem, target: Any, time_limit: Any, callback: Any, executor: Any, devices: Any
 ) -> None:
+    """Refuse options of the wrong kind, and those that do not suit the problem."""
     if target is not None and not (
         is_numeric(target) and not np.ndim(target) and (is_traced(target) or not np.isnan(target))
     ):
