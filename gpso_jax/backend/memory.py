@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +35,17 @@ def check_fits(needed: float, what: str, advice: str) -> None:
 
 def check_program_fits(compiled: Any) -> None:
     """Refuse a compiled program that is too large, the user's functions included."""
-    use = compiled.memory_analysis()
-    if use is not None:
+    # Asking XLA takes longer than many a run, so each program is asked once.
+    known = _known(compiled.runtime_executable())
+    if not known:
+        known.append(compiled.memory_analysis())
+    if (use := known[0]) is not None:
         needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
         needed -= use.alias_size_in_bytes
         advice = "Pass batch_size= to evaluate fewer points at once, or lower the population."
         check_fits(needed, "Evaluating this problem", advice)
+
+
+@lru_cache(16)
+def _known(executable: Any) -> list[Any]:
+    return []
