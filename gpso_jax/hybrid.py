@@ -119,9 +119,12 @@ def _by_earnings(
     patience, probes = 30 + problem.space.size, local.size(problem) - 1
     # Exact slopes cost next to nothing, and under constraints nothing else converges.
     least = 1 if problem.autodiff else 0.7 if sum(counts) else 0.05
-    parts = [(search, Contender(0, 0.1, patience)), (local, Contender(1, least, patience))]
+    parts = [
+        (search, Contender(0, 0.1, 0.6 * patience)),
+        (local, Contender(1, least, patience, finishes=True)),
+    ]
     if not problem.autodiff:
-        parts.append((Coordinates(probes), Contender(1, 0.03, 60)))
+        parts.append((Coordinates(probes), Contender(1, 0.03, 120)))
     filler = Restarting(Covariance(search.size(problem) + local.size(problem)))
     searchers, terms = zip(*parts, strict=True)
     return Sharing(searchers, filler, terms)

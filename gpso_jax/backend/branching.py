@@ -5,13 +5,15 @@ sides are computed and every turn is made, to the same result.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 T = TypeVar("T")
+_LARGE_ROW = 1000
+"""From this many numbers in a row, skipping work saves a CPU more than batching does."""
 
 
 def by_back_end(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
@@ -47,6 +49,18 @@ def repeat(improve: Callable[[T], tuple[T, jax.Array]], first: T, most: int) -> 
         )[0][0]
 
     return by_back_end(early_exit, every_turn)
+
+
+def mapped(function: Callable[..., T], *trees: Any) -> T:
+    """`vmap(function)(*trees)`. A CPU takes large rows in turn, so that each keeps its branches."""
+    leaves, once = jax.tree.leaves(trees), jax.jit(function)
+    if len(leaves[0]) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda x: x[0], trees)))
+    if sum(leaf.size for leaf in leaves) < _LARGE_ROW * len(leaves[0]):
+        return jax.vmap(once)(*trees)
+    return by_back_end(
+        lambda: lax.map(lambda row: once(*row), trees), lambda: jax.vmap(once)(*trees)
+    )
 
 
 def _select(condition: jax.Array, yes: T, no: T) -> T:

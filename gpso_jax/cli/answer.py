@@ -74,6 +74,7 @@ def find_answer(path: Path, settings: Settings, began: float) -> Answer:
             seed=settings.seed,
             deadline=deadline,
             progress=settings.progress,
+            lanes=settings.lanes,
             max_evaluations=settings.max_evaluations,
         )
         status = Status(int(result.status))

@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parse(words)
     arguments.began = began
     try:
-        process.configure(own=argv is None)
+        # The steps on one model are too small for an accelerator.
+        process.configure(own=argv is None, on_cpu=arguments.command != "paper")
         code = importlib.import_module(f"gpso_jax.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # As in `gpso solve model.nl | head`. Python flushes again at exit.

@@ -29,8 +29,11 @@ def start_time(own: bool) -> float:
     return now - (min(age, 4 * working) if age > 0 else working)
 
 
-def configure(own: bool) -> None:
-    """Turn on 64 bits. In a process of its `own`, also one CPU device per core and the cache."""
+def configure(own: bool, on_cpu: bool) -> None:
+    """Turn on 64 bits. In a process of its `own`, also one CPU device per core and the cache.
+
+    `on_cpu` keeps off an accelerator unless the environment names one.
+    """
     import jax  # Not at the top: `gpso -v` must answer at once.
 
     from gpso_jax.backend.compiling import usable_cores
@@ -38,8 +41,10 @@ def configure(own: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     if not own:
         return
-    # The solver's matrices are small, and BLAS threads would only spin on the other run's core.
+    # The solver's matrices are small, and BLAS threads would only spin on the other lanes' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if on_cpu and not {"JAX_PLATFORMS", "JAX_PLATFORM_NAME"} & set(os.environ):
+        jax.config.update("jax_platforms", "cpu")
     chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and "JAX_NUM_CPU_DEVICES" not in os.environ:
         with contextlib.suppress(RuntimeError):  # The back end has started already.

@@ -30,6 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-evaluations", type=count, metavar="N", help="evaluate at most N points"
     )
     parser.add_argument(
+        "--lanes",
+        type=count,
+        metavar="K",
+        help="run K searches side by side (default: one for each core, from 2 to 8)",
+    )
+    parser.add_argument(
         "--progress",
         action=argparse.BooleanOptionalAction,
         help="show a progress bar on standard error (default: if that is a terminal)",
@@ -41,7 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
     from gpso_jax.cli.answer import find_answer  # Not at the top: `--help` needs no JAX.
 
     progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
-    settings = Settings(arguments.seed, arguments.time_limit, arguments.max_evaluations, progress)
+    limits = arguments.time_limit, arguments.max_evaluations
+    settings = Settings(arguments.seed, *limits, progress, lanes=arguments.lanes)
     answer = find_answer(arguments.model, settings, arguments.began)
     elapsed = time.monotonic() - arguments.began
     print(as_json(answer, elapsed) if arguments.json else as_text(answer, elapsed))

@@ -20,8 +20,10 @@ _WIDEST_START, _START_LENGTH = 0.25, 1.3
 _FIRST_POPULATION, _LEAST_POPULATION = 8, 8
 """λ of the first start, for each variable; and the fewest points that a generation ranks. The local
 searches take the smooth problems, which leaves the rugged ones, and those need a large λ."""
-_GENERATIONS = (50, 7)
+_GENERATIONS = (250, 2)
 """About the generations to converge, fixed and for each variable. λ leaves the budget that many."""
+_LAST_STEPS = 100
+"""From this many steps before the end, λ shrinks no further."""
 _NEAR_THE_BEST, _NARROWEST_START = 0.6, 0.03
 """The share of the small starts that are at the best point, and the least factor on their σ."""
 _PATIENCE = (60, 4)
@@ -87,7 +89,8 @@ class Covariance(Searcher):
         live = jnp.ones(self.count, bool) if batch.live is None else batch.live
         gaussian, found = state.gaussian.observed(state.draws, batch.score, live), batch.best
         generations = _GENERATIONS[0] + _GENERATIONS[1] * problem.space.size
-        wanted = jnp.minimum(state.population, news.remaining * self.count / generations)
+        steps = jnp.maximum(news.remaining, _LAST_STEPS)
+        wanted = jnp.minimum(state.population, steps * self.count / generations)
         complete = gaussian.evidence.points >= jnp.maximum(wanted, _LEAST_POPULATION)
         gaussian = when(complete, gaussian.updated, gaussian)
         spread = jnp.where(live, abs(batch.score.cost - found.score.cost), 0).max()
@@ -112,6 +115,7 @@ class Covariance(Searcher):
 
     def _sampled(self, gaussian: Gaussian, draw: Draws) -> tuple[jax.Array, jax.Array]:
         size = len(gaussian.mean)
-        half = draw.normal(((self.count + 1) // 2, size))
+        # Without the barrier, XLA would compute each number once for each sign.
+        half = jax.lax.optimization_barrier(draw.normal(((self.count + 1) // 2, size)))
         draws = jnp.stack([half, -half], 1).reshape(-1, size)[: self.count]
         return draws, gaussian.sample(draws)

@@ -18,6 +18,8 @@ _KEPT_IF_SEATED, _KEPT_IF_NOT = 0.9, 0.98
 """The share of its earnings that a searcher keeps over a step."""
 _LEAST_STANDING = 0.3
 """The share of a contender that still gains, however little beside the others."""
+_PAUSE, _WAITING = 4, 0.15
+"""Precedence lasts this many turns without progress, and leaves rivals this much of their share."""
 
 
 class Contender(NamedTuple):
@@ -29,6 +31,9 @@ class Contender(NamedTuple):
     """The share of the steps that it gets although it earns nothing."""
     patience: float
     """The steps of its own without a gain after which its share is halved."""
+    finishes: bool = False
+    """Whether it has precedence while its own leader improves. A descent that is cut short earns
+    nothing, and a rival that crawls would always be ahead of it."""
 
 
 class Shared(NamedTuple):
@@ -41,7 +46,9 @@ class Shared(NamedTuple):
     credit: jax.Array
     """The turns that it is owed."""
     barren: jax.Array
-    """Its turns since it last improved the best point."""
+    """Its turns since its seat, whose holders build on each other, last gave the best point."""
+    idle: jax.Array
+    """Its turns since its own leader clearly improved."""
     earnings: jax.Array
     """Its recent gains for each turn. The filler's come last."""
     best: Score
@@ -74,6 +81,7 @@ class Sharing(Searcher):
             seated=jnp.array([seats.index(seat) == index for index, seat in enumerate(seats)]),
             credit=jnp.zeros(count),
             barren=jnp.zeros(count),
+            idle=jnp.zeros(count),
             earnings=jnp.zeros(count + 1),
             best=Score.worst((), brief.constrained),
             turn=jnp.int32(0),
@@ -111,7 +119,10 @@ class Sharing(Searcher):
             )
 
         parts = tuple(map(learnt, range(len(self.parts))))
-        state = self._paid(state, batch.score, jnp.vstack([owned, live]))
+        moves = zip(self.parts, state.parts, parts, strict=True)
+        advanced = [p.leader(new).score.clearly_beats(p.leader(old).score) for p, old, new in moves]
+        idle = jnp.where(jnp.stack(advanced), 0, state.idle + state.seated.astype(float))
+        state = self._paid(state._replace(idle=idle), batch.score, jnp.vstack([owned, live]))
         return self._reseated(state)._replace(parts=parts, filler=filler, turn=state.turn + 1)
 
     def leader(self, state: Shared) -> Candidate:
@@ -128,23 +139,32 @@ class Sharing(Searcher):
         kept = jnp.where(owned.any(1), _KEPT_IF_SEATED, _KEPT_IF_NOT)
         best = take(score, score.argbest())
         earnings = kept * state.earnings + gain
-        barren = jnp.where(gain[:-1] > 0, 0, state.barren + state.seated.astype(float))
+        gained = (self._rivals & (gain[:-1] > 0)[None]).any(1)
+        barren = jnp.where(gained, 0, state.barren + state.seated.astype(float))
         return state._replace(
             barren=barren, earnings=earnings, best=where(best.beats(old), best, old)
         )
 
     def _reseated(self, state: Shared) -> Shared:
         """Give each seat to the contender that is owed most, if one is owed a whole turn."""
-        seat, least, patience = jnp.array(self.terms, float).T
+        _, least, patience, finishes = jnp.array(self.terms, float).T
+        rivals, finishing = self._rivals, (finishes > 0) & (state.idle < _PAUSE)
         top = state.earnings.max()
         relative = jnp.where(top > 0, state.earnings[:-1] / top, 1)
         standing = _LEAST_STANDING + (1 - _LEAST_STANDING) * jnp.sqrt(relative)
+        standing = jnp.where((rivals & finishing[None]).any(1), _WAITING * standing, standing)
+        standing = jnp.where(finishing, 1, standing)
         share = jnp.maximum(standing / (1 + (state.barren / patience) ** 2), least)
         credit = jnp.minimum(state.credit + share, 2)
         earlier = np.tri(len(credit), k=-1, dtype=bool)
         ahead = jnp.where(earlier, credit[None] >= credit[:, None], credit[None] > credit[:, None])
-        seated = (credit >= 1) & ~(ahead & (seat[None] == seat[:, None])).any(1)
+        seated = (credit >= 1) & ~(ahead & rivals).any(1)
         return state._replace(seated=seated, credit=credit - seated.astype(float))
+
+    @property
+    def _rivals(self) -> np.ndarray:
+        """Which pairs of contenders have the same seat."""
+        return np.array([[one.seat == other.seat for one in self.terms] for other in self.terms])
 
     def _rows(self, problem: Problem) -> list[slice]:
         """Each contender's rows of the batch."""

@@ -18,6 +18,9 @@ from gpso_jax.problem.ranking import Score
 from gpso_jax.refine import settings
 from gpso_jax.refine.slopes import Box
 
+_GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples fill the unit interval evenly, where random numbers would leave gaps."""
+
 
 class Star(NamedTuple):
     """A centre, and for some of its coordinates another value to try."""
@@ -26,6 +29,8 @@ class Star(NamedTuple):
     """With the score of the best point that it was made from."""
     columns: jax.Array
     values: jax.Array
+    phase: jax.Array
+    """For each coordinate, a number in (0, 1) that stands for the side and length of its move."""
 
 
 @pytree
@@ -39,7 +44,8 @@ class Coordinates(Searcher):
 
     def start(self, problem: Problem, brief: Brief, draw: Draws) -> Star:
         centre = Candidate(brief.positions(1, draw)[0], Score.worst((), brief.constrained))
-        return self._around(problem, centre, draw.stream("first coordinates"))
+        phase = draw.stream("coordinates").uniform(centre.position.shape)
+        return self._around(problem, centre, jnp.arange(self.probes, dtype=jnp.int32), phase)
 
     def propose(self, problem: Problem, state: Star) -> jax.Array:
         centre = state.centre.position
@@ -52,20 +58,20 @@ class Coordinates(Searcher):
         joined = centre.at[state.columns].set(jnp.where(paid, state.values, centre[state.columns]))
         overtaken = news.best.score.beats(batch.best.score)
         centre = jnp.where(overtaken, news.best.position, joined)
-        return self._around(problem, Candidate(centre, news.best.score), draw.stream("coordinates"))
+        columns = (state.columns + self.probes) % problem.space.size
+        return self._around(problem, Candidate(centre, news.best.score), columns, state.phase)
 
     def leader(self, state: Star) -> Candidate:
         return state.centre
 
-    def _around(self, problem: Problem, centre: Candidate, draw: Draws) -> Star:
-        size = problem.space.size
-        columns = jnp.arange(self.probes, dtype=jnp.int32)
-        if self.probes < size:
-            columns = (columns + draw.integers(size, ())) % size
+    def _around(
+        self, problem: Problem, centre: Candidate, columns: jax.Array, phase: jax.Array
+    ) -> Star:
         box = Box(*(jnp.asarray(part)[columns] for part in Box.of(problem.space)))
-        scale, side = draw.pair(columns.shape)
-        length = box.unit * settings.NEAREST_PROBE ** (scale**2)
+        turned = (phase[columns] + _GOLDEN) % 1
+        length = box.unit * settings.NEAREST_PROBE ** ((2 * turned % 1) ** 2)
         length = jnp.where(box.integer, jnp.ceil(length / 2), length)
         x = box.whole(centre.position[columns])
-        up = (x < box.high) & ((side < 0.5) | (x <= box.low))
-        return Star(centre, columns, clipped(x + jnp.where(up, length, -length), box.low, box.high))
+        up = (x < box.high) & ((turned < 0.5) | (x <= box.low))
+        values = clipped(x + jnp.where(up, length, -length), box.low, box.high)
+        return Star(centre, columns, values, phase.at[columns].set(turned))

@@ -132,6 +132,14 @@ def test_ctrl_c_prints_the_best_point_so_far(solve, monkeypatch):
     assert (code, found["status"], found["objective"]) == (0, "interrupted", 3)
 
 
+def test_lanes_share_the_limit_on_evaluations(solve):
+    code, out, _ = solve(synthesis(), "--json", "--lanes", "3", "--max-evaluations", "3000")
+    found = json.loads(out)
+    assert (code, found["evaluations"] % 3) == (0, 0) and 2900 < found["evaluations"] <= 3000
+    code, _, err = solve(synthesis(), "--lanes", "1000", "--max-evaluations", "3000")
+    assert code == 2 and "1000 lanes" in err
+
+
 def test_bad_files(solve, tmp_path, capsys):
     code, out, err = solve(synthesis()[:-30], "--json")
     assert (code, out) == (2, "")
