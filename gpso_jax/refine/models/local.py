@@ -81,6 +81,8 @@ class Local(NamedTuple):
     low: jax.Array
     high: jax.Array
     """The grid's bounds, with one tightened in a branch on an integer."""
+    caution: jax.Array
+    """The share of the way to each variable's bounds that stays out of reach."""
     forecast: Forecast
     move: jax.Array
     samples: jax.Array
@@ -104,6 +106,7 @@ class Local(NamedTuple):
             shape=jnp.ones_like(grid.low),
             low=grid.low,
             high=grid.high,
+            caution=jnp.zeros_like(grid.low),
             forecast=Forecast(
                 outputs, outputs[1:], outputs[1:], zero, zero, zero, zero, no, no, no
             ),
@@ -118,6 +121,12 @@ class Local(NamedTuple):
     def made(self, *moves: Move) -> jax.Array:
         """Whether the first of the waiting points is one of these moves."""
         return jnp.stack([self.move == int(move) for move in moves]).any()
+
+    @property
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        """Where the next points may lie."""
+        x = self.centre.position
+        return self.low + self.caution * (x - self.low), self.high + self.caution * (x - self.high)
 
     @property
     def allowance(self) -> jax.Array:
@@ -141,6 +150,7 @@ def reviewed(local: Local, points: Point, small: jax.Array, grid: Grid, limits: 
     # Steps that only wander along the constraints never end within their tolerance.
     level = abs(forecast.outputs[0] - trial.outputs[0]) <= jnp.maximum(small, 2 * allowance)
     wandered = local.made(Move.STEP) & level & (centre.position == trial.position).all()
+    wandered |= local.made(Move.PROBE) & forecast.stuck & forecast.informed & ~local.restoring
     missed = (limits.penalty(forecast.penalties, p.outputs) for p in (centre, local.centre))
     closing = local.made(Move.RESTORE) & (next(missed) < 0.3 * next(missed))
 
@@ -152,6 +162,7 @@ def reviewed(local: Local, points: Point, small: jax.Array, grid: Grid, limits: 
         centre=centre,
         record=record,
         radius=jnp.clip(_next_radius(local, gains[0], poor), least, settings.LARGEST_RADIUS),
+        caution=_next_caution(local, trial.position, gains[0], poor, grid),
         samples=local.samples - count,
         probes=jnp.where(failed & ~local.made(Move.PROBE), local.probes, probes),
         restoring=(wandered | closing) & ~centre.score.feasible & (settings.RESTORING > 0),
@@ -178,10 +189,7 @@ def _next_centre(
     strayed = (penalty > 0) & (regained > 3 * allowance + 0.3 * penalty)
     centre = where(strayed, record, local.centre)
     centre = where(gains.max() > 0, take(points, gains.argmax()), centre)
-    stay = (settings.FROM_X0 > 0) & (local.shape != 1).any() & ~jnp.isnan(local.centre.outputs[0])
-    return where(
-        local.made(Move.SAMPLE), where(stay, local.centre, record), where(forced, trial, centre)
-    ), record
+    return where(local.made(Move.SAMPLE), record, where(forced, trial, centre)), record
 
 
 def _next_radius(local: Local, gain: jax.Array, poor: jax.Array) -> jax.Array:
@@ -199,3 +207,16 @@ def _next_radius(local: Local, gain: jax.Array, poor: jax.Array) -> jax.Array:
     other = jnp.where(forecast.stuck & forecast.informed, least, radius)
     other *= jnp.where(failed & local.made(Move.PROBE, Move.JUMP) & (local.probes < 0), 0.8, 1)
     return jnp.where(local.made(Move.STEP), stepped, other)
+
+
+def _next_caution(
+    local: Local, trial: jax.Array, gain: jax.Array, poor: jax.Array, grid: Grid
+) -> jax.Array:
+    """Near a bound at which a step went very wrong, as 1/x does at 0, close in by halves."""
+    forecast, stepped = local.forecast, local.made(Move.STEP)
+    wrong = gain < -settings.DISASTER * (abs(forecast.gain) + local.allowance)
+    wrong |= jnp.isnan(gain) & forecast.risky
+    reached = ((trial == grid.low) | (trial == grid.high)) & (trial != local.centre.position)
+    eased = jnp.where(stepped & ~poor, settings.EASING * local.caution, local.caution)
+    eased = jnp.where(eased < 0.1, 0, eased)
+    return jnp.where(stepped & wrong & reached & ~grid.integer, 0.5, eased)

@@ -62,7 +62,13 @@ def proposed(
     pool = _probes(around, reach, local, grid, count, draw)
     weights = jnp.maximum(prices, 0.1 * jnp.pad(penalties, 1))
     worth = _worth((pool - x[None]) / stride[None], models, weights, sample, informed, draw)
-    worth = jnp.where(archive.holds(pool), 0, worth)
+    # What looks like noise and would matter is put to the test by a twin of the centre.
+    testing = (local.probes > 0) & ((prices * models.suspected).max() > settings.SUSPICION * gain)
+    twin = x + settings.TWIN * (pool[-1] - around) * ~grid.integer
+    pool = pool.at[-1].set(jnp.clip(twin, local.low, local.high))
+    worth = jnp.where(
+        archive.holds(pool), 0, worth.at[-1].set(testing * (2 * worth.max() + abs(gain)))
+    )
     picks, useful = _apart(pool / stride[None], worth, count)
 
     seen, jumping = archive.holds(trial[None]), ((x < local.low) | (x > local.high)).any()
@@ -102,12 +108,14 @@ def _best_point(
 ) -> tuple[Step, jax.Array]:
     """The models' step, and the point of the grid that it leads to."""
     x, stride = local.centre.position, local.radius * grid.unit
-    low, high = (jnp.clip(end, local.low, local.high) for end in (x - reach, x + reach))
+    low, high = (jnp.clip(end, *local.bounds) for end in (x - reach, x + reach))
     limits = Limits(jnp.append(limits.tolerance, 0), np.append(limits.equality, False))
     multipliers = jnp.append(local.forecast.multipliers, 0)
+    resolution = float(np.finfo(x.dtype).eps) * abs(x) / stride
 
     def solved(low: jax.Array, high: jax.Array, rounding: jax.Array) -> tuple[Step, jax.Array]:
-        region = Region((low - x) / stride, (high - x) / stride, grid.integer, 1 / stride, rounding)
+        ends = (low - x) / stride, (high - x) / stride
+        region = Region(*ends, resolution, grid.integer, 1 / stride, rounding)
         step = best_step(models, region, limits, multipliers, local.restoring)
         trial = jnp.where(step.u >= region.high, high, x + stride * step.u)
         return step, grid.snapped(jnp.where(step.u <= region.low, low, trial)[None])[0]
@@ -155,7 +163,7 @@ def _probes(
     random /= jnp.maximum(jnp.linalg.norm(random, axis=1, keepdims=True), 1e-9)
     directions = jnp.concatenate([jnp.eye(size), -jnp.eye(size), random])
     pool = grid.snapped(around[None] + directions * reach[None])
-    return jnp.clip(pool, local.low[None], local.high[None])
+    return jnp.clip(pool, *(bound[None] for bound in local.bounds))
 
 
 def _worth(

@@ -18,19 +18,20 @@ from gpso_jax.refine.linear import diagonal, dot
 from gpso_jax.refine.models import settings
 from gpso_jax.refine.models.surrogate import (
     ABSOLUTE,
-    AXES,
+    BENT,
     CURVED,
     DEGREES,
+    ORDERS,
     RELATIVE,
     REMAINDER,
     ROUGH,
+    SLOPE,
     Model,
     correlation,
     jitter,
-    orders,
 )
 
-_FIRST_SHARES = (0, -1, -1, -3, -4, -5, -8, -6, -6)
+_FIRST_SHARES = (0, -1, -3, -4, -5, -8, -6, -6)
 """The logarithm of each term's share of the changes seen, while nothing more is known."""
 _FREE_CONSTANT = math.log(10)
 """c may differ from the centre's value by many times the noise there."""
@@ -65,6 +66,14 @@ class _Evidence(NamedTuple):
     variables: jax.Array
 
 
+class _Pairs(NamedTuple):
+    """The points that are closest to each other."""
+
+    rows: jax.Array
+    closeness: jax.Array
+    """Near 1 for twins, and falling with the square of the distance."""
+
+
 def fit(prior: Prior, sample: Sample) -> tuple[Prior, Model]:
     """Better beliefs and a model for each output, which are the columns of `sample.values`."""
     sound = ~jnp.isnan(sample.values[:, 0])
@@ -72,7 +81,8 @@ def fit(prior: Prior, sample: Sample) -> tuple[Prior, Model]:
     counted = jnp.tri(len(sound), k=-1, dtype=bool) & sound[None] & sound[:, None]
     squares = jnp.where(counted, squares, jnp.inf)
     _, later = lax.top_k(-squares.min(1).astype(np.float32), settings.CLOSE_PAIRS)
-    pairs = jnp.stack([later, squares[later].argmin(1)])
+    apart = squares[later].min(1) / (2 * settings.TWIN * sample.radius) ** 2
+    pairs = _Pairs(jnp.stack([later, squares[later].argmin(1)]), 1 / (1 + apart))
 
     def one(prior: Prior, values: jax.Array) -> tuple[Prior, Model]:
         return _fit(prior, sample._replace(values=values), pairs)
@@ -109,24 +119,13 @@ def _screened(sizes: jax.Array, logs: jax.Array, sample: Sample) -> tuple[jax.Ar
     return sizes, (plausible & ~jnp.isnan(change)).at[0].set(True)
 
 
-def _fit(prior: Prior, sample: Sample, pairs: jax.Array) -> tuple[Prior, Model]:
+def _fit(prior: Prior, sample: Sample, pairs: _Pairs) -> tuple[Prior, Model]:
     stretch, dtype = jnp.exp(prior.relevance), sample.values.dtype
     plain, straight = _polar(sample.offsets)
     length, bent = _polar(sample.offsets * stretch[None])
-    spread, squared = _polar(bent * bent)
     # The logarithm of each term at each point, for a size of 1.
-    curved = orders()[CURVED.start : ROUGH, None] * length[None]
-    relative = _log(jnp.nan_to_num(sample.values))
-    logs = jnp.vstack(
-        [
-            plain,
-            2 * length + spread + jnp.log(settings.AXES),
-            curved,
-            plain + jnp.log(settings.ROUGH),
-            0 * plain,
-            relative,
-        ]
-    )
+    orders, relative = ORDERS.astype(dtype), _log(jnp.nan_to_num(sample.values))
+    logs = jnp.vstack([plain, orders[BENT, None] * length[None], plain, 0 * plain, relative])
     sizes, used = _screened(prior.sizes, logs, sample)
     logs += sizes[:, None]
     noise = jnp.logaddexp(2 * logs[ABSOLUTE], 2 * logs[RELATIVE]) / 2
@@ -136,23 +135,20 @@ def _fit(prior: Prior, sample: Sample, pairs: jax.Array) -> tuple[Prior, Model]:
     change = jnp.where(used, sample.values - sample.values[0], 0)
     data = jnp.sign(change) * jnp.exp(_log(change) - deviation)
 
-    directions = jnp.stack([straight, squared, bent])
+    directions = jnp.stack([straight, bent])
     lengths = jnp.exp(length - jnp.log(sample.radius))
     kernel = _Kernel.of(shares, directions, lengths)
     whitener = kernel.whitener(used)
     inverse = dot(whitener.T, whitener)
     weights = dot(dot(whitener, data), whitener)
     shown, freedom = kernel.shown(weights), kernel.freedom(inverse)
-    ceiling, pair_freedom = _noise_of_pairs(pairs, kernel, noise, weights, inverse, used)
+    values = jnp.where(used, sample.values, jnp.nan)
+    ceiling, confirmed = _noise_of_pairs(pairs, kernel, noise, weights, inverse, values)
 
-    at_radius = sizes + orders() * jnp.log(sample.radius)
-    at_radius = (
-        at_radius.at[AXES].add(jnp.log(settings.AXES)).at[ROUGH].add(jnp.log(settings.ROUGH))
-    )
+    at_radius = sizes + orders * jnp.log(sample.radius)
     at_radius = jnp.append(at_radius.at[RELATIVE].add(relative[0]), logs[-1, 0])
     scale = at_radius[:-1].max()
     scaled, linear = jnp.exp(at_radius - scale), dot(weights, kernel.columns)
-    slope, axes = scaled[:2, None] * linear[:-1].reshape(2, -1)
     proof = (jnp.minimum(freedom.terms, shown.terms)[ABSOLUTE:] / settings.NOISE_PROOF) ** 4
     proven = (proof / (1 + proof) * jnp.exp(at_radius[ABSOLUTE:-1])).max()
     model = Model(
@@ -164,9 +160,11 @@ def _fit(prior: Prior, sample: Sample, pairs: jax.Array) -> tuple[Prior, Model]:
         lengths=lengths,
         shares=shares,
         weights=weights,
-        coefficients=(scaled[-1] * linear[-1], slope, axes),
+        constant=scaled[-1] * linear[-1],
+        slope=scaled[SLOPE] * linear[:-1],
         whitener=whitener,
-        noise=proven * jnp.minimum(ceiling, 1) * jnp.minimum(pair_freedom, 1) ** 4,
+        noise=proven * confirmed * jnp.minimum(ceiling, 1) ** 2,
+        suspected=proven * (1 - confirmed),
     )
     better = _updated(Prior(sizes, prior.relevance), shown, freedom)
     most = jnp.where(ceiling < 1, sizes[ABSOLUTE:] + jnp.log(ceiling), jnp.inf)
@@ -179,7 +177,7 @@ class _Kernel(NamedTuple):
     """The covariance of the scaled data, term by term."""
 
     columns: jax.Array
-    """The factors of the slope, the squares and the constant."""
+    """The factors of the slope and the constant."""
     curved: jax.Array
     """A matrix for each degree, and the remainder's."""
     white: jax.Array
@@ -190,7 +188,7 @@ class _Kernel(NamedTuple):
 
     @classmethod
     def of(cls, shares: jax.Array, directions: jax.Array, lengths: jax.Array) -> "_Kernel":
-        bent, outer = directions[2], shares[:, :, None] * shares[:, None]
+        bent, outer = directions[1], shares[:, :, None] * shares[:, None]
         cosine = dot(bent, bent.T)
         lower = [part * cosine ** (k - 1) for k, part in zip(DEGREES, outer[CURVED], strict=True)]
         level = 2 * lengths[:, None] * lengths[None]
@@ -198,7 +196,7 @@ class _Kernel(NamedTuple):
         alike, rise = jax.jvp(correlation, (level * cosine,), (level,))
         steepness = sum(k * part for k, part in zip(DEGREES, lower, strict=True))
         return cls(
-            columns=jnp.hstack([*(shares[:2, :, None] * directions[:2]), shares[-1][:, None]]),
+            columns=jnp.hstack([shares[SLOPE][:, None] * directions[0], shares[-1][:, None]]),
             curved=jnp.stack([*(part * cosine for part in lower), outer[REMAINDER] * alike]),
             white=shares[ROUGH:-1] ** 2,
             steepness=steepness + outer[REMAINDER] * rise,
@@ -231,21 +229,13 @@ class _Kernel(NamedTuple):
     def _evidence(
         self, linear: jax.Array, curved: jax.Array, own: jax.Array, variables: jax.Array
     ) -> _Evidence:
-        linear = linear[:-1].reshape(2, -1)
-        terms = jnp.concatenate([linear.sum(1), curved, dot(self.white, own)])
-        parts = terms, variables.sum(0) + 2 * linear[AXES]
-        return _Evidence(*(jnp.maximum(part, 1e-12) for part in parts))
+        terms = jnp.hstack([linear[:-1].sum(), curved, dot(self.white, own)])
+        return _Evidence(jnp.maximum(terms, 1e-12), jnp.maximum(variables.sum(0), 1e-12))
 
 
 def _updated(prior: Prior, shown: _Evidence, freedom: _Evidence) -> Prior:
     """Each belief, scaled by how much more the data show than it expects."""
-    least = (
-        jnp.full_like(shown.terms, settings.LEAST_FREEDOM)
-        .at[ROUGH]
-        .mul(settings.ROUGH)
-        .at[AXES]
-        .mul(settings.AXES)
-    )
+    least = jnp.full_like(shown.terms, settings.LEAST_FREEDOM)
     least, white = least.at[ABSOLUTE:].set(settings.LEAST_NOISE_FREEDOM), freedom.terms[ROUGH:] ** 2
     expected = freedom.terms.at[ROUGH:].add(settings.NOISE_DOUBT * white / (1 + white))
     sizes = prior.sizes + jnp.clip(jnp.log((shown.terms + least) / expected) / 2, -3, 3)
@@ -258,22 +248,27 @@ def _updated(prior: Prior, shown: _Evidence, freedom: _Evidence) -> Prior:
 
 
 def _noise_of_pairs(
-    pairs: jax.Array,
+    pairs: _Pairs,
     kernel: _Kernel,
     noise: jax.Array,
     weights: jax.Array,
     inverse: jax.Array,
-    used: jax.Array,
+    values: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """How many times the believed noise the closest pairs allow, and on how much evidence.
 
     Noise parts close points as much as distant ones. A poor fit, which also leaves residuals, does
     not.
     """
-    variance, both = kernel.white[1:].sum(0)[pairs], used[pairs].all(0)
-    size = jnp.exp(noise[pairs] - noise[pairs].max(0, keepdims=True))
-    residual = jnp.sqrt(variance) * weights[pairs] * size
-    jumps = jnp.where(both, (residual[0] - residual[1]) ** 2 / (size * size).sum(0), 0).sum()
-    freedom = jnp.where(both, (variance * jnp.diagonal(inverse)[pairs]).min(0), 0).sum()
-    ratio = jnp.sqrt((jumps + 0.01) / (freedom + 0.01))
-    return jnp.nan_to_num(settings.NOISE_OVER_PAIRS * ratio, nan=1), freedom
+    rows = pairs.rows
+    variance, change = kernel.white[1:].sum(0)[rows], values[rows[0]] - values[rows[1]]
+    size = jnp.exp(noise[rows] - noise[rows].max(0, keepdims=True))
+    residual = jnp.sqrt(variance) * weights[rows] * size
+    freedom = (variance * jnp.diagonal(inverse)[rows]).min(0) + 1e-20
+    jumps = (residual[0] - residual[1]) ** 2 / (size * size).sum(0) / freedom
+    # Equal values are what rounding gives, and no sign that there is no noise.
+    logs = jnp.where(abs(change) > 0, _log(jumps) / 2, 0)
+    counts = jnp.where(jnp.isnan(change), 0, pairs.closeness * jnp.minimum(freedom, 1))
+    typical = jnp.exp(dot(counts, logs) / (counts.sum() + settings.SHRINK))
+    confirmed = jnp.minimum(counts.sum() / settings.CONFIRM, 1) ** 4
+    return jnp.nan_to_num(settings.NOISE_OVER_PAIRS * typical, nan=1), confirmed

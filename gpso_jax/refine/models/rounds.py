@@ -73,11 +73,12 @@ class Rounds(NamedTuple):
         """A branch on one of the best point's integers, a return to it, or a new region."""
         best, number, tried = self.best, self.number + 1, self.tried
         again = Local.at(best, grid)
+        anew = Local.at(best.blank(), grid, settings.SAMPLES * (grid.free + 1))
         noisy = last.forecast.noise > settings.SMALL_GAIN * abs(best.score.cost)
         local = where(
             number % jnp.where(noisy, _NOISY_RETURN_EVERY, _RETURN_EVERY) == 0,
             again._replace(radius=again.radius * 0.03 ** draw.uniform(())),
-            Local.at(best.blank(), grid, settings.SAMPLES * (grid.free + 1)),
+            anew,
         )
         if grid.integer.any():
             x, due = best.position, number % _REAL_EVERY != 0

@@ -69,7 +69,7 @@ class ModelSearch(Searcher):
         count = max(self.width, 0 if brief.x0 is None else len(brief.x0))
         first = grid.snapped(brief.positions(count, draw))
         none = Point(first[0], jnp.zeros(outputs), Score.worst((), brief.constrained)).blank()
-        samples = settings.SAMPLES_BESIDE_X0 if brief.given else settings.SAMPLES
+        samples = 0 if brief.given else settings.SAMPLES
         local = Local.at(none, grid, count + samples * (grid.free + 1))
         if brief.given:  # A start of 1 between bounds of 0 and 1,000 shows the variable's scale.
             shape = jnp.clip(
@@ -113,7 +113,8 @@ class ModelSearch(Searcher):
         # Beyond a probe each way along each axis, half of a wide batch looks elsewhere.
         rows = np.arange(self.width, dtype=np.int32)
         useful &= ~sampling & ((rows <= 2 * len(grid.low)) | (rows % 2 == 0))
-        waiting = jnp.where(useful[:, None], near, grid.unexplored(archive, self.width, draw))
+        far = grid.unexplored(archive, self.width, draw)
+        waiting = jnp.where(useful[:, None], near, far)
         queued = (archive.calls + rows < state.queued)[:, None]
         waiting = jnp.where(queued, archive.position[archive.rows(self.width)], waiting)
         return Campaign(waiting, state.queued, archive, prior, local, rounds)

@@ -17,12 +17,10 @@ MOST_POINTS = 96
 """A model is fitted to 16 + 6n of them, and this many at most. The work grows as their cube."""
 CROWDING = 0.05
 """Points closer together than this share of Δ are worth about as much as one."""
-HORIZON = 1e3
+HORIZON = 15.0
 """Points beyond this many times Δ say nothing about the trust region."""
 
 # The regression
-REMAINDER_ORDER = 3.0
-"""The power of the distance that the remainder grows with."""
 REMAINDER_ROUGHNESS = 4.0
 """How quickly the remainders at two points become unrelated."""
 OUTLIER = 100.0
@@ -34,7 +32,11 @@ NOISE_DOUBT = 0.5
 NOISE_PROOF = 2.0
 """Those that it must show before the search acts on it."""
 CLOSE_PAIRS = 4
-NOISE_OVER_PAIRS = 3.0
+TWIN = 0.005
+SHRINK = 0.001
+CONFIRM = 0.3
+SUSPICION = 0.2
+NOISE_OVER_PAIRS = 6.0
 """Noise is at most this many times what parts the closest pairs of points."""
 MOST_RELATIVE_NOISE = 0.05
 RELEVANCE_RATE, RELEVANCE_PULL = 0.3, 0.3
@@ -50,6 +52,9 @@ GROWTH, SHRINKING, FASTEST_SHRINKING = 2.0, 0.6, 0.5
 SHAPE_POWER, SHAPE_RATE = 0.25, 0.3
 """A variable's reach tends to this power of its flatness, at this rate. ½ would even out the
 curvature, which is too bold for an estimate."""
+DISASTER, EASING = 3.0, 0.6
+"""A step that loses this many times what it should gain makes a bound suspect, and each better
+step leaves this share of the caution."""
 ALLOWANCE = 2.0
 """The standard deviations of noise by which a step may fall short (Sun and Nocedal, 2023)."""
 SIGNAL = 20.0
@@ -64,11 +69,9 @@ PRICE = 1e3
 """The largest multiplier, once the cost and each constraint vary by 1 in the trust region."""
 PENALTY_MARGIN, LEAST_PENALTY = 1.5, 1.0
 """μ over |λ|, and the least μ on that scale."""
-MARGIN, MARGIN_COST = 1.0, 0.3
-"""Aim this many standard errors inside each inequality, for at most this share of the gain."""
 
 # Rounds
-SAMPLES, SAMPLES_BESIDE_X0 = 1.0, 0.0
+SAMPLES = 1.0
 """A round that has no point to start from takes the best of this many times n + 1."""
 SMALL_GAIN = 1e-6
 """A relative gain that is not worth a call while other regions wait."""
@@ -81,10 +84,6 @@ LONGEST_ROUND = 60
 SAME_MINIMUM = 0.015
 """A round that comes this close to the end of an earlier one would find nothing new."""
 
-AXES = 1.0
-ROUGH = 1.0
 HIDDEN = 1.0
 RESTORING = 1.0
 HINT = 1.0
-FROM_X0 = 0.0
-LOCAL = 0.0

@@ -8,13 +8,12 @@ import numpy as np
 
 from gpso_jax.backend.branching import repeat
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import where
 from gpso_jax.refine.linear import diagonal, dot
 from gpso_jax.refine.models import settings
-from gpso_jax.refine.models.surrogate import Model, errors, means
+from gpso_jax.refine.models.surrogate import Model, means
 from gpso_jax.refine.quadratic import Program, price, solve_program
 
-_TURNS = 7
+_TURNS = 6
 _RELAXED_TURNS, _ROUNDINGS = 2, 3
 """The integers are relaxed for some turns, and then fixed in a few groups, one a turn."""
 _BACKTRACKING = (1, 0.5, 0.2, 0.05)
@@ -51,6 +50,8 @@ class Region(NamedTuple):
 
     low: jax.Array
     high: jax.Array
+    resolution: jax.Array
+    """The least change that the precision holds."""
     integer: np.ndarray
     spacing: jax.Array
     """The distance between an integer's whole values."""
@@ -72,8 +73,6 @@ class _Turn(NamedTuple):
     """The integers that are still relaxed."""
     reach: jax.Array
     number: jax.Array
-    last: jax.Array
-    """Whether all that is left is to move inside the inequalities."""
 
 
 @jax.jit
@@ -91,7 +90,10 @@ def best_step(
     bends = dot(jax.vmap(Model.bend)(models), jnp.minimum(width, 1))
     spans = jnp.maximum(dot(abs(slopes), width) + 0.1 * bends, 1e-3 * models.scale)
     weight, rates = price(width.dtype) / settings.PRICE, spans[0] / spans[1:]
-    turns = _TURNS + _ROUNDINGS * bool(integer.any())
+    # Aim inside the inequalities by their noise, and when restoring by a part of what they miss.
+    missed = 0.1 * here[1:] + 4 * dot(abs(slopes[1:]), region.resolution)
+    margins = jnp.maximum(models.noise[1:], jnp.where(restoring, missed, 0)) - limits.tolerance / 2
+    margins = jnp.where(limits.equality, 0, jnp.clip(margins, 0, 0.1 * spans[1:]))
 
     def improve(turn: _Turn) -> tuple[_Turn, jax.Array]:
         u, loose = _rounded(turn, region) if integer.any() else (turn.step.u, turn.loose)
@@ -101,10 +103,6 @@ def best_step(
         rows *= scale[None] / spans[:, None]
         hessian = _hessian(models, u, turn.step.multipliers) / spans[0]
         hessian = scale[:, None] * jnp.where(restoring, diagonal(1 + 0 * u), hessian) * scale[None]
-        margins = _margins(
-            models, turn.step, limits.gain(turn.step.penalties, here, outputs), limits
-        )
-        margins = jnp.where(turn.last, jnp.minimum(margins, 0.1 * spans[1:]), 0)
         most = abs(rows[1:]).sum(1) + 1  # Beyond this only a row's sign matters.
         program = Program(
             gradient=weight * jnp.where(restoring, 0, rows[0]),
@@ -124,24 +122,19 @@ def best_step(
         points = jax.vmap(lambda share: _inside(u + share * scale * move, region))(shares)
         gains = jax.vmap(lambda p: limits.gain(penalties, outputs, means(models, p)))(points)
         whole = gains[0] >= jnp.minimum(limits.gain(penalties, outputs, here), 0)
-        whole |= turn.last | restoring | (turn.number == 0)
+        whole |= restoring | (turn.number == 0)
         pick = jnp.where(whole, 0, jnp.argmax(gains))
         new, moved = points[pick], shares[pick] * abs(move * free).max()
         step = Step(new, rates * prices / weight, penalties)
         reach = jnp.minimum(_NARROWING * turn.reach, jnp.where(whole, 1, 2 * moved))
         still = whole & (abs(new - u).max() <= _STILL * abs(new).max())
-        return _Turn(
-            step=where(turn.last, turn.step._replace(u=new), step),
-            loose=loose,
-            reach=jnp.where(loose.any(), turn.reach, reach),
-            number=turn.number + 1,
-            last=(still | (turn.number >= turns - 2)) & ~loose.any(),
-        ), ~turn.last
+        reach = jnp.where(loose.any(), turn.reach, reach)
+        return _Turn(step, loose, reach, turn.number + 1), ~still | loose.any()
 
     multipliers = jnp.clip(multipliers, -10 * rates, 10 * rates) * ~restoring
     step = Step(jnp.clip(0 * width, region.low, region.high), multipliers, rates)
-    first = _Turn(step, integer & (width > 0), jnp.ones(()), jnp.int32(0), jnp.bool_(False))
-    return repeat(improve, first, turns).step
+    first = _Turn(step, integer & (width > 0), jnp.ones(()), jnp.int32(0))
+    return repeat(improve, first, _TURNS + _ROUNDINGS * bool(integer.any())).step
 
 
 def _hessian(models: Model, u: jax.Array, multipliers: jax.Array) -> jax.Array:
@@ -154,15 +147,6 @@ def _convex(hessian: jax.Array) -> jax.Array:
     values, vectors = jnp.linalg.eigh(hessian)
     least = 1e-6 if hessian.dtype == np.float64 else 1e-4  # Keeps still what does not matter.
     return dot(vectors * jnp.maximum(values, jnp.maximum(-0.1 * values, least))[None], vectors.T)
-
-
-def _margins(models: Model, step: Step, gain: jax.Array, limits: Limits) -> jax.Array:
-    """How far inside each inequality to aim, so that the call is likely to be feasible."""
-    doubt = settings.MARGIN * errors(models, step.u)[1:] - limits.tolerance / 2
-    doubt = jnp.where(limits.equality, 0, jnp.maximum(doubt, 0))
-    cost = dot(abs(step.multipliers), doubt)
-    share = jnp.where(cost > 0, jnp.clip(settings.MARGIN_COST * gain / cost, 0, 1), 1)
-    return jnp.where(limits.equality, 0, share * doubt + models.noise[1:])
 
 
 def _inside(u: jax.Array, region: Region) -> jax.Array:

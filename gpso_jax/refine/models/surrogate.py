@@ -2,12 +2,13 @@
 
 The output at an offset d is a Taylor series with random coefficients, plus noise:
 
-    y(d) = c + g·d + Σⱼ hⱼdⱼ² + (terms of degree 2, 3 and 4) + remainder + noise
+    y(d) = c + g·d + (terms of degree 2, 3 and 4) + remainder + roughness + noise
 
 Each term has a size of its own, and each variable a relevance to the curved terms. The model is
 the mean given the data: a Gaussian process whose kernel is mostly a polynomial in d·d′. With the
 terms up to degree 2 alone, that is Powell's quadratic of least Frobenius norm. The remainder grows
-with distance, so far points count for little. The noise has an absolute and a relative part.
+with distance, so far points count for little. The roughness grows as a slope does, and stands for
+kinks. The noise has an absolute and a relative part.
 """
 
 from typing import NamedTuple
@@ -20,14 +21,12 @@ from gpso_jax.refine.linear import dot
 from gpso_jax.refine.models import settings
 
 DEGREES = (2, 3, 4)
-SLOPE, AXES, CURVED = 0, 1, slice(2, 2 + len(DEGREES))
+SLOPE, CURVED = 0, slice(1, 1 + len(DEGREES))
 REMAINDER, ROUGH, ABSOLUTE, RELATIVE = range(CURVED.stop, CURVED.stop + 4)
 """The places of the terms."""
-
-
-def orders() -> jax.Array:
-    """The power of the distance that each term grows with."""
-    return jnp.array([1, 2, *DEGREES, settings.REMAINDER_ORDER, 1, 0, 0], float)
+BENT = slice(CURVED.start, ROUGH)
+ORDERS = np.array([1, *DEGREES, 3, 1, 0, 0], np.float32)
+"""The power of the distance that each term grows with."""
 
 
 def correlation(likeness: jax.Array) -> jax.Array:
@@ -51,50 +50,50 @@ class Model(NamedTuple):
     stretch: jax.Array
     """The relevance of each variable."""
     directions: jax.Array
-    """Each point as a unit vector: plain, stretched and squared, and stretched."""
+    """Each point as a unit vector: plain, and stretched."""
     lengths: jax.Array
     """The stretched distance of each point."""
     shares: jax.Array
     """What each term has of each point's standard deviation."""
     weights: jax.Array
-    coefficients: tuple[jax.Array, jax.Array, jax.Array]
-    """c, g and h."""
+    constant: jax.Array
+    slope: jax.Array
     whitener: jax.Array
     """The inverse of the kernel's Cholesky factor."""
     noise: jax.Array
-    """The standard deviation of the noise at the centre; near 0 unless the data prove it."""
+    """The standard deviation of the noise at the centre; near 0 unless close points prove it."""
+    suspected: jax.Array
+    """The same for what looks like noise, but may be a poor fit."""
 
     def mean(self, u: jax.Array) -> jax.Array:
         """The output that is expected at an offset."""
-        bent, (constant, slope, axes) = self.stretch * u, self.coefficients
-        curved = dot(axes, bent * bent) + dot(self._curved(bent), self.weights)
-        return self.centre + self.scale * (constant + dot(slope, u) + curved)
+        curved = dot(self._curved(self.stretch * u), self.weights)
+        return self.centre + self.scale * (self.constant + dot(self.slope, u) + curved)
 
     def error(self, u: jax.Array) -> jax.Array:
         """The standard error of `mean`."""
         bent, terms = self.stretch * u, self.sizes[:, None] * self.shares
         covariance = terms[-1] + terms[SLOPE] * dot(self.directions[0], u) + self._curved(bent)
-        covariance += terms[AXES] * dot(self.directions[1], bent * bent)
-        curved = dot(bent, bent) ** orders()[CURVED.start : ROUGH]
-        squares = jnp.hstack([dot(u, u), (bent**4).sum(), curved, dot(u, u), 0, 0, 1])
+        curved = dot(bent, bent) ** ORDERS[BENT].astype(u.dtype)
+        squares = jnp.hstack([dot(u, u), curved, dot(u, u), jnp.array([0, 0, 1], u.dtype)])
         prior = dot(self.sizes**2, squares)
         left = prior - jnp.square(dot(self.whitener, covariance)).sum()
         return self.scale * jnp.sqrt(jnp.maximum(left, jitter(u.dtype) * prior))
 
     def bend(self) -> jax.Array:
         """The size of the curved terms at one radius along each axis."""
-        curved = slice(AXES, ROUGH)
-        return self.scale * dot(self.sizes[curved], self.stretch[None] ** orders()[curved, None])
+        orders = ORDERS[BENT, None].astype(self.stretch.dtype)
+        return self.scale * dot(self.sizes[BENT], self.stretch[None] ** orders)
 
     def _curved(self, bent: jax.Array) -> jax.Array:
         """The covariance of the points with the higher terms at a stretched offset."""
         terms = self.sizes[:, None] * self.shares
-        along, polynomial = dot(self.directions[2], bent), jnp.zeros(())
+        along, polynomial = dot(self.directions[1], bent), jnp.zeros(())
         for term in terms[CURVED][::-1]:
             polynomial = polynomial * along + term
         square = dot(bent, bent) + 1e-12
         alike = correlation(2 * along * self.lengths / (square + self.lengths**2))
-        remainder = terms[REMAINDER] * square ** (settings.REMAINDER_ORDER / 2) * alike
+        remainder = terms[REMAINDER] * square * jnp.sqrt(square) * alike
         return polynomial * along * along + remainder
 
 
@@ -104,7 +103,6 @@ def means(models: Model, u: jax.Array) -> jax.Array:
     return jax.vmap(Model.mean, (0, None))(models, u)
 
 
-@jax.jit
 def errors(models: Model, u: jax.Array) -> jax.Array:
     """The standard errors of `means`."""
     return jax.vmap(Model.error, (0, None))(models, u)
