@@ -26,13 +26,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from experiments.costly.box import Box, Spent
-from experiments.costly.solvers import OURS, PEERS
+from experiments.costly.box import SOLVED, Box, Spent
+from experiments.costly.solvers import SOLVERS
 from experiments.costly.tasks import SETS, load
 from experiments.peers import require
 from experiments.tables import show
 
-SOLVED = 1e-3
 MEASURES = ("gap", "evaluations", "repeats", "failed", "cpu_seconds")
 
 
@@ -58,15 +57,17 @@ def planned(name, arguments):
     return [Run(name, *part) for part in parts]
 
 
-def measured(run):
-    """The measures of a run, and of any others that come with it."""
+def measured(run, until_solved):
+    """The measures of a run at each budget. No solver plans for its budget, so one run serves."""
     chosen, task, began = SETS[run.set], load(run.problem), time.process_time()
-    budgets = [run.budget] if run.solver in OURS else chosen.budgets
-    box = Box(task, run.condition, chosen.calls(max(budgets), task), run.seed)
+    box = Box(task, run.condition, chosen.calls(max(chosen.budgets), task), run.seed, until_solved)
     with contextlib.suppress(Spent), warnings.catch_warnings(action="ignore"):
-        (OURS | PEERS)[run.solver](box)
+        SOLVERS[run.solver](box)
     seconds = {"cpu_seconds": round(time.process_time() - began, 2)}
-    return {run._replace(budget=b): box.score(chosen.calls(b, task)) | seconds for b in budgets}
+    return {
+        run._replace(budget=budget): box.score(chosen.calls(budget, task)) | seconds
+        for budget in chosen.budgets
+    }
 
 
 def read(path):
@@ -117,10 +118,11 @@ def main():
     )
     add = parser.add_argument
     add("sets", nargs="+", choices=SETS)
-    add("--solvers", nargs="+", choices=OURS | PEERS, default=["gpso", "cobyqa", "cobyqa-scaled"])
+    add("--solvers", nargs="+", choices=SOLVERS, default=["gpso", "cobyqa", "cobyqa-scaled"])
     add("--conditions", nargs="+", help="default: all of the set's")
     add("--problems", nargs="+", help="default: all of the set's")
     add("--seeds", type=int, default=3, help="use the first N (default: 3)")
+    add("--until-solved", action="store_true", help="end a run without noise once it is solved")
     add("--csv", type=Path, help="add each run to this file, and skip those that it holds")
     arguments = parser.parse_args()
     plans, found = {name: planned(name, arguments) for name in arguments.sets}, read(arguments.csv)
@@ -135,7 +137,7 @@ def main():
     for name, runs in plans.items():
         for run in runs:
             if run not in found:
-                found |= (new := measured(run))
+                found |= (new := measured(run, arguments.until_solved))
                 print(*run, f"{found[run]['gap']:.3g}", file=sys.stderr)
                 if arguments.csv:
                     append(arguments.csv, new)

@@ -4,6 +4,8 @@ import hashlib
 
 import numpy as np
 
+SOLVED = 1e-3
+"""The largest gap that counts as a success."""
 TOLERANCE = 1e-4
 """How far a point may miss a constraint."""
 _NOISE, _FAILING = 1e-3, 0.15
@@ -18,7 +20,9 @@ class Spent(Exception):
 class Box:
     """Noise and failures depend only on the point and the seed, as those of a simulator do."""
 
-    def __init__(self, task, condition, calls, seed):
+    def __init__(self, task, condition, calls, seed, until_solved=False):
+        # Without noise a later call cannot undo a success, so the run may end there.
+        self.until_solved = until_solved and condition in ("smooth", "digits", "fails")
         self.task, self.condition, self.calls, self.seed = task, condition, calls, seed
         self.rtol = float(condition[4:]) if condition.startswith("rtol") else None
         self.size = len(task.outputs(task.x0))
@@ -31,12 +35,17 @@ class Box:
         x = np.clip(np.where(task.integer, np.round(x), x), task.lower, task.upper) + 0.0
         point = x.tobytes()
         if repeats_count or point not in self.observed:
-            if len(self.log) >= self.calls:
+            if len(self.log) >= self.calls or (self.until_solved and self._solved()):
                 raise Spent
             if point not in self.observed:
                 self.observed[point] = self._observe(x)
             self.log.append(point)
         return self.observed[point].copy()
+
+    def _solved(self):
+        last = self.value(self.observed[self.log[-1]]) if self.log else np.inf
+        close = last - self.task.optimum <= SOLVED * self.task.scale
+        return close and self.score(self.calls)["gap"] <= SOLVED
 
     def _observe(self, x):
         if self.rtol is not None:

@@ -74,7 +74,10 @@ def nomad(box):
     PyNomad.optimize(blackbox, *vectors, settings)
 
 
-OURS = {"gpso": ours, "gpso-4-lanes": partial(ours, lanes=4)}
-"""These plan for their budget, so each budget takes a run of its own."""
-PEERS = {"cobyqa": cobyqa, "cobyqa-scaled": partial(cobyqa, scale=True), "nomad": nomad}
-"""These do not, so a short run is the beginning of the longest."""
+SOLVERS = {
+    "gpso": ours,
+    "gpso-8-lanes": partial(ours, lanes=8),
+    "cobyqa": cobyqa,
+    "cobyqa-scaled": partial(cobyqa, scale=True),
+    "nomad": nomad,
+}

@@ -79,19 +79,19 @@ class Archive(NamedTuple):
         return ((_digest(points)[:, None] == self.digest[None]) & self.filled[None]).any(1)
 
     def around(
-        self, centre: jax.Array, unit: jax.Array, radius: jax.Array, count: int
+        self, centre: jax.Array, unit: jax.Array, extent: jax.Array, count: int
     ) -> tuple[jax.Array, jax.Array]:
-        """The rows that say most about a trust region, and which of them are of any use.
+        """The rows that say most about a region of this extent, and which are of any use.
 
         These are near the centre, but not crowded by later points: a cluster would otherwise push
         out the points that show slope and curvature above the noise.
         """
         distance = self.distances(centre, unit)
-        room = jnp.minimum(self.room, distance) + settings.CROWDING * radius
-        worth = jnp.log(room) - 2 * jnp.log(distance + radius)
+        room = jnp.minimum(self.room, distance) + settings.CROWDING * extent
+        worth = jnp.log(room) - 2 * jnp.log(distance + extent)
         worth = jnp.where(self.filled & (distance > 0), worth, -jnp.inf)
         worth, rows = lax.top_k(worth.astype(np.float32), count)
-        return rows, (worth > -jnp.inf) & (distance[rows] < settings.HORIZON * radius)
+        return rows, (worth > -jnp.inf) & (distance[rows] < settings.HORIZON * extent)
 
 
 def _digest(points: jax.Array) -> jax.Array:

@@ -165,7 +165,7 @@ def reviewed(local: Local, points: Point, small: jax.Array, grid: Grid, limits: 
         caution=_next_caution(local, trial.position, gains[0], poor, grid),
         samples=local.samples - count,
         probes=jnp.where(failed & ~local.made(Move.PROBE), local.probes, probes),
-        restoring=(wandered | closing) & ~centre.score.feasible & (settings.RESTORING > 0),
+        restoring=(wandered | closing) & ~centre.score.feasible,
         idle=jnp.where(gained | starting, 0, idle),
         calls=local.calls + count,
     )

@@ -21,9 +21,10 @@ def sample_around(archive: Archive, local: Local, grid: Grid) -> Sample:
     """The data for the models. A last output, 1 where a call failed and else −1, is one more
     inequality: a region of failures gives it a slope, and scattered ones are its noise."""
     centre, count = local.centre, min(16 + 6 * len(grid.low), settings.MOST_POINTS)
-    rows, usable = archive.around(centre.position, grid.unit, local.radius, count - 1)
+    corner = local.radius * jnp.linalg.norm(local.shape * grid.movable)
+    rows, usable = archive.around(centre.position, grid.unit, corner, count - 1)
     offsets = (archive.position[rows] - centre.position[None]) / grid.unit[None]
-    failure = jnp.where(archive.failed[rows] & (settings.HIDDEN > 0), 1, -1)
+    failure = jnp.where(archive.failed[rows], 1, -1)
     values = jnp.concatenate([archive.outputs[rows], failure[:, None].astype(offsets.dtype)], 1)
     own = jnp.append(jnp.nan_to_num(centre.outputs), -1)
     return Sample(

@@ -38,17 +38,20 @@ _FREE_CONSTANT = math.log(10)
 
 
 class Prior(NamedTuple):
-    """What is believed of an output, in logarithms."""
+    """What is believed of an output. Sizes and relevances are logarithms."""
 
     sizes: jax.Array
     """The standard deviation of each term at distance 1. NaN stands for no belief."""
     relevance: jax.Array
+    quadratic: jax.Array
+    """The last model's term of degree 2, as a matrix."""
 
     @classmethod
     def blank(cls, outputs: int, variables: int) -> "Prior":
         """No belief about any of several outputs."""
         sizes = jnp.full((outputs, len(_FIRST_SHARES)), jnp.nan, float)
-        return cls(sizes, jnp.zeros((outputs, variables), float))
+        quadratic = jnp.zeros((outputs, variables, variables), float)
+        return cls(sizes, quadratic[:, 0], quadratic)
 
 
 class Sample(NamedTuple):
@@ -113,9 +116,10 @@ def _screened(sizes: jax.Array, logs: jax.Array, sample: Sample) -> tuple[jax.Ar
     guess = dot(seen, weights) - dot(logs, weights) + np.array(_FIRST_SHARES, seen.dtype)
     guess = jnp.where(count > 0, guess.at[RELATIVE].min(-5), _least_size(seen.dtype))
     fitting = dot(seen - (sizes[:, None] + logs).max(0), weights) < limit
-    sizes = jnp.where(fitting & (count > 2), sizes, guess)
+    sizes = jnp.where(fitting & (count > 2), sizes, guess).at[SLOPE].set(guess[SLOPE])
     surprise = seen - (sizes[:, None] + logs).max(0)
     plausible = surprise - jnp.maximum(dot(surprise, weights), 0) < limit
+    sizes = sizes.at[SLOPE].add(jnp.log(settings.FREE_SLOPE))
     return sizes, (plausible & ~jnp.isnan(change)).at[0].set(True)
 
 
@@ -145,6 +149,14 @@ def _fit(prior: Prior, sample: Sample, pairs: _Pairs) -> tuple[Prior, Model]:
     values = jnp.where(used, sample.values, jnp.nan)
     ceiling, confirmed = _noise_of_pairs(pairs, kernel, noise, weights, inverse, values)
 
+    # Too few points fix a Hessian, so change the last one least, as far as it still fits the data.
+    old = (dot(sample.offsets, prior.quadratic) * sample.offsets).sum(1)
+    old = dot(whitener, jnp.where(used, jnp.sign(old) * jnp.exp(_log(old) - deviation), 0))
+    kept = jnp.nan_to_num(dot(old, dot(whitener, data)) / dot(old, old), posinf=0)
+    kept = jnp.clip(kept, 0, settings.MEMORY)
+    weights -= jnp.where(kept > 0, kept * dot(old, whitener), 0)
+    quadratic = jnp.where(kept > 0, kept * prior.quadratic, 0)
+
     at_radius = sizes + orders * jnp.log(sample.radius)
     at_radius = jnp.append(at_radius.at[RELATIVE].add(relative[0]), logs[-1, 0])
     scale = at_radius[:-1].max()
@@ -162,11 +174,14 @@ def _fit(prior: Prior, sample: Sample, pairs: _Pairs) -> tuple[Prior, Model]:
         weights=weights,
         constant=scaled[-1] * linear[-1],
         slope=scaled[SLOPE] * linear[:-1],
+        quadratic=quadratic * jnp.exp(2 * jnp.log(sample.radius) - scale),
         whitener=whitener,
         noise=proven * confirmed * jnp.minimum(ceiling, 1) ** 2,
         suspected=proven * (1 - confirmed),
     )
-    better = _updated(Prior(sizes, prior.relevance), shown, freedom)
+    axes, second = bent * stretch[None], CURVED.start
+    quadratic += jnp.exp(sizes[second]) * dot(axes.T * (weights * shares[second])[None], axes)
+    better = _updated(Prior(sizes, prior.relevance, quadratic), shown, freedom)
     most = jnp.where(ceiling < 1, sizes[ABSOLUTE:] + jnp.log(ceiling), jnp.inf)
     sizes = jnp.maximum(better.sizes.at[ABSOLUTE:].min(most), _least_size(dtype))
     ends = math.log(np.finfo(dtype).eps), jnp.log(settings.MOST_RELATIVE_NOISE)
@@ -244,7 +259,7 @@ def _updated(prior: Prior, shown: _Evidence, freedom: _Evidence) -> Prior:
     pull = settings.RELEVANCE_PULL * prior.relevance
     ratio = (own + 0.5 + jnp.maximum(-pull, 0)) / (freedom.variables + 0.5 + jnp.maximum(pull, 0))
     change = jnp.nan_to_num(jnp.clip(settings.RELEVANCE_RATE * jnp.log(ratio), -0.5, 0.5))
-    return Prior(sizes, jnp.clip(prior.relevance + change, -5, 5))
+    return Prior(sizes, jnp.clip(prior.relevance + change, -5, 5), prior.quadratic)
 
 
 def _noise_of_pairs(
@@ -269,6 +284,6 @@ def _noise_of_pairs(
     # Equal values are what rounding gives, and no sign that there is no noise.
     logs = jnp.where(abs(change) > 0, _log(jumps) / 2, 0)
     counts = jnp.where(jnp.isnan(change), 0, pairs.closeness * jnp.minimum(freedom, 1))
-    typical = jnp.exp(dot(counts, logs) / (counts.sum() + settings.SHRINK))
-    confirmed = jnp.minimum(counts.sum() / settings.CONFIRM, 1) ** 4
+    typical = jnp.exp(dot(counts, logs) / (counts.sum() + 1e-3))
+    confirmed = jnp.minimum(counts.sum() / settings.CONFIRMING_FREEDOM, 1) ** 4
     return jnp.nan_to_num(settings.NOISE_OVER_PAIRS * typical, nan=1), confirmed

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
+from gpso_jax.backend.branching import when
 from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
-from gpso_jax.problem.bounds import LOG
+from gpso_jax.problem.bounds import LOG, REAL
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, take, where
 from gpso_jax.problem.ranking import Score
@@ -42,13 +43,14 @@ def suits(problem: Problem, calls: int, lanes: int, starts: int) -> bool:
         and not problem.autodiff
         and size <= settings.MOST_VARIABLES
         and lanes <= settings.MOST_LANES
-        and 1 <= steps <= settings.CALLS_PER_VARIABLE * (size + 1)
+        and 1 <= steps <= _capacity(size)
         and (starts <= lanes or LOG not in problem.space.kinds)
         and starts <= min(steps * lanes, _capacity(size) - lanes)
     )
 
 
 def _capacity(size: int) -> int:
+    """The most steps of a small budget, and the calls that the archive holds."""
     return min(settings.CALLS_PER_VARIABLE * (size + 1), settings.MOST_CALLS)
 
 
@@ -72,12 +74,9 @@ class ModelSearch(Searcher):
         samples = 0 if brief.given else settings.SAMPLES
         local = Local.at(none, grid, count + samples * (grid.free + 1))
         if brief.given:  # A start of 1 between bounds of 0 and 1,000 shows the variable's scale.
-            shape = jnp.clip(
-                abs(first[0]) / (local.radius * grid.unit), settings.LEAST_FIRST_SHAPE, 1
-            )
-            local = local._replace(
-                shape=jnp.where((first[0] == 0) | grid.integer | (settings.HINT == 0), 1, shape)
-            )
+            plain = (np.frombuffer(problem.space.kinds, np.uint8) == REAL) & (first[0] != 0)
+            shape = jnp.where(plain, abs(first[0]) / (local.radius * grid.unit), 1)
+            local = local._replace(shape=jnp.clip(shape, settings.LEAST_FIRST_SHAPE, 1))
         return Campaign(
             waiting=first[: self.width],
             queued=jnp.int32(count),
@@ -113,7 +112,7 @@ class ModelSearch(Searcher):
         # Beyond a probe each way along each axis, half of a wide batch looks elsewhere.
         rows = np.arange(self.width, dtype=np.int32)
         useful &= ~sampling & ((rows <= 2 * len(grid.low)) | (rows % 2 == 0))
-        far = grid.unexplored(archive, self.width, draw)
+        far = when(~useful.all(), lambda: grid.unexplored(archive, self.width, draw), near)
         waiting = jnp.where(useful[:, None], near, far)
         queued = (archive.calls + rows < state.queued)[:, None]
         waiting = jnp.where(queued, archive.position[archive.rows(self.width)], waiting)

@@ -1,43 +1,48 @@
 """The thresholds of the search on models, each with its reason.
 
 Lengths are shares of each variable's range, and n counts the variables that can move. The values
-were chosen on the problems of `experiments.costly`.
+were chosen on the problems of `experiments.costly`, on bbob, and on functions with poles.
 """
 
 # Where it is used
-MOST_VARIABLES = 24
-MOST_LANES = 64
-CALLS_PER_VARIABLE = 150
-"""A budget of up to this many times n + 1 calls in each lane is small."""
+CALLS_PER_VARIABLE, MOST_CALLS = 300, 2500
+"""A budget is small up to the first times n + 1 calls in each lane, about where the usual solver
+catches up. It is never small beyond the second, since each step takes milliseconds."""
+MOST_VARIABLES, MOST_LANES = 32, 64
+"""Beyond these, a model has too few points for its variables, or for one step's calls."""
 
-# The archive
-MOST_CALLS = 2048
-"""It holds the latest calls, and this many at most."""
+# The points of a model
 MOST_POINTS = 96
-"""A model is fitted to 16 + 6n of them, and this many at most. The work grows as their cube."""
+"""A model is fitted to 16 + 6n points, and this many at most. The work grows as their cube."""
 CROWDING = 0.05
-"""Points closer together than this share of Δ are worth about as much as one."""
-HORIZON = 15.0
-"""Points beyond this many times Δ say nothing about the trust region."""
+"""Points closer together than this share of the trust region are worth about as much as one."""
+HORIZON = 10.0
+"""Points beyond this many times the trust region would say more about other places than it."""
 
 # The regression
 REMAINDER_ROUGHNESS = 4.0
 """How quickly the remainders at two points become unrelated."""
 OUTLIER = 100.0
 """A change of this many standard deviations is left out, such as a penalty of 1e10."""
+FREE_SLOPE = 10.0
+"""g may be this many times the slopes between the points. Its size is not learned, since the curved
+terms could then come to stand in for a steep slope."""
+MEMORY = 0.98
+"""The most of its term of degree 2 that a model hands to the next."""
 LEAST_FREEDOM, LEAST_NOISE_FREEDOM = 0.1, 0.03
 """A term that the data do not show keeps these degrees of freedom, so that it can come back."""
 NOISE_DOUBT = 0.5
 """The degrees of freedom that noise must show before it is believed to explain a misfit."""
 NOISE_PROOF = 2.0
 """Those that it must show before the search acts on it."""
-CLOSE_PAIRS = 4
+CLOSE_PAIRS, NOISE_OVER_PAIRS = 4, 6.0
+"""Noise is at most the second times what typically parts the closest pairs of points."""
 TWIN = 0.005
-SHRINK = 0.001
-CONFIRM = 0.3
+"""At this share of Δ from the centre, a smooth output has hardly changed but noise is new."""
+CONFIRMING_FREEDOM = 0.3
+"""What twins must show of the noise before the search acts on it."""
 SUSPICION = 0.2
-NOISE_OVER_PAIRS = 6.0
-"""Noise is at most this many times what parts the closest pairs of points."""
+"""Unconfirmed noise of this share of the expected gain is worth a call at a twin."""
 MOST_RELATIVE_NOISE = 0.05
 RELEVANCE_RATE, RELEVANCE_PULL = 0.3, 0.3
 """How quickly a variable's relevance follows the data, and how it is drawn back to the others'."""
@@ -83,7 +88,3 @@ LONGEST_ROUND = 60
 """In calls for each of n + 1."""
 SAME_MINIMUM = 0.015
 """A round that comes this close to the end of an earlier one would find nothing new."""
-
-HIDDEN = 1.0
-RESTORING = 1.0
-HINT = 1.0

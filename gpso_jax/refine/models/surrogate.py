@@ -58,6 +58,8 @@ class Model(NamedTuple):
     weights: jax.Array
     constant: jax.Array
     slope: jax.Array
+    quadratic: jax.Array
+    """What is kept of the last model's term of degree 2."""
     whitener: jax.Array
     """The inverse of the kernel's Cholesky factor."""
     noise: jax.Array
@@ -68,7 +70,8 @@ class Model(NamedTuple):
     def mean(self, u: jax.Array) -> jax.Array:
         """The output that is expected at an offset."""
         curved = dot(self._curved(self.stretch * u), self.weights)
-        return self.centre + self.scale * (self.constant + dot(self.slope, u) + curved)
+        plain = self.constant + dot(self.slope + dot(self.quadratic, u), u)
+        return self.centre + self.scale * (plain + curved)
 
     def error(self, u: jax.Array) -> jax.Array:
         """The standard error of `mean`."""
