@@ -49,6 +49,15 @@ class Grid(NamedTuple):
         points = jnp.where(self.integer[None], jnp.round(points), points)
         return jnp.clip(jnp.nan_to_num(points), self.low[None], self.high[None])
 
+    def branches(self, point: jax.Array) -> jax.Array:
+        """Which integers can go down from a point, and which up."""
+        return jnp.stack([point > self.low, point < self.high]) & self.integer[None]
+
+    def neighbour(self, point: jax.Array, draw: Draws) -> jax.Array:
+        """The point with one integer at its next value."""
+        down, up = one_of(self.branches(point), draw)
+        return point + up - down
+
     def unexplored(self, archive: Archive, count: int, draw: Draws) -> jax.Array:
         """Random points, each far from all calls and from the others (Mitchell, 1991)."""
         shares = draw.uniform((_SPARE_CANDIDATES + 2 * count, len(self.low)))
@@ -62,3 +71,9 @@ class Grid(NamedTuple):
             return jnp.minimum(room, apart), point
 
         return lax.scan(pick, room, length=count)[1]
+
+
+def one_of(choices: jax.Array, draw: Draws) -> jax.Array:
+    """One of the true entries, at random."""
+    pick = jnp.argmax(jnp.where(choices, draw.uniform(choices.shape), -1))
+    return choices & (jnp.arange(choices.size) == pick).reshape(choices.shape)

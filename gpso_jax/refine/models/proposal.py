@@ -91,11 +91,13 @@ def proposed(
         informed=informed | ~useful[0],
     )
     shape = jnp.where(informed, shape, local.shape)
-    return (
-        local._replace(forecast=forecast, move=move.astype(jnp.int32), shape=shape),
-        jnp.where(probing, pool[picks], jnp.concatenate([trial[None], pool[picks[:-1]]])),
-        jnp.where(probing, useful, jnp.concatenate([~seen, useful[:-1]])),
-    )
+    points = jnp.where(probing, pool[picks], jnp.concatenate([trial[None], pool[picks[:-1]]]))
+    useful = jnp.where(probing, useful, jnp.concatenate([~seen, useful[:-1]]))
+    if count > 2 and grid.integer.any():  # A batch has room to try an integer's next value.
+        other = grid.neighbour(around, draw)
+        points, useful = points.at[-1].set(other), useful.at[-1].set(~archive.holds(other[None])[0])
+    local = local._replace(forecast=forecast, move=move.astype(jnp.int32), shape=shape)
+    return local, points, useful
 
 
 def _best_point(

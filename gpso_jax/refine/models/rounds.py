@@ -10,7 +10,7 @@ from gpso_jax.algorithms.draws import Draws
 from gpso_jax.problem.pytree import where
 from gpso_jax.refine.models import settings
 from gpso_jax.refine.models.archive import Archive
-from gpso_jax.refine.models.grid import Grid
+from gpso_jax.refine.models.grid import Grid, one_of
 from gpso_jax.refine.models.local import Local, Move, Point
 from gpso_jax.refine.models.subproblem import Limits
 
@@ -82,9 +82,8 @@ class Rounds(NamedTuple):
         )
         if grid.integer.any():
             x, due = best.position, number % _REAL_EVERY != 0
-            left = jnp.stack([x > grid.low, x < grid.high]) & grid.integer[None] & ~tried
-            pick = jnp.argmax(jnp.where(left, draw.uniform(left.shape), -1))
-            branch = (jnp.arange(left.size) == pick).reshape(left.shape)
+            left = grid.branches(x) & ~tried
+            branch = one_of(left, draw)
             low, high = (
                 jnp.where(branch[1], x + 1, grid.low),
                 jnp.where(branch[0], x - 1, grid.high),

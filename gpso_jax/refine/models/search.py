@@ -111,7 +111,7 @@ class ModelSearch(Searcher):
         local = where(sampling, local._replace(move=jnp.int32(Move.SAMPLE)), ready)
         # Beyond a probe each way along each axis, half of a wide batch looks elsewhere.
         rows = np.arange(self.width, dtype=np.int32)
-        useful &= ~sampling & ((rows <= 2 * len(grid.low)) | (rows % 2 == 0))
+        useful &= ~sampling & ((rows <= 2 * len(grid.low)) | (rows % 2 != self.width % 2))
         far = when(~useful.all(), lambda: grid.unexplored(archive, self.width, draw), near)
         waiting = jnp.where(useful[:, None], near, far)
         queued = (archive.calls + rows < state.queued)[:, None]
