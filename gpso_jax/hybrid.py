@@ -4,6 +4,7 @@ from dataclasses import field
 from typing import Any
 
 from gpso_jax.algorithms.base import Algorithm, Settings
+from gpso_jax.algorithms.cmaes import CMAES
 from gpso_jax.algorithms.shade import SHADE
 from gpso_jax.engine.combinators import Restarting, Together
 from gpso_jax.engine.covariance import Covariance
@@ -17,6 +18,13 @@ from gpso_jax.refine.polish import Polish, block_size
 from gpso_jax.refine.quasi_newton import QuasiNewton
 from gpso_jax.refine.repair import Repaired
 from gpso_jax.refine.settings import BLOCK, FEW_CONSTRAINTS, LINE_POINTS
+from gpso_jax.stochastic.averaging import Averaging
+from gpso_jax.stochastic.rejudged import Rejudged
+from gpso_jax.stochastic.rivals import Rivals
+from gpso_jax.stochastic.saturating import Saturating
+
+_MOST_CORRELATED = 50
+"""In more variables than this, noise drowns what a generation shows of their correlations."""
 
 
 class Hybrid(Settings):
@@ -84,8 +92,24 @@ def assemble(
     solver: Hybrid, problem: Problem, population: int, counts: tuple[int, int], lanes: int = 1
 ) -> Searcher:
     """The searcher that a solver stands for, on a problem with these numbers of constraints."""
+    if problem.stochastic:
+        averaging = _averaging(solver, problem, population)
+        return Rivals(averaging, lanes) if lanes > 1 else averaging
     search = solver._lane(problem, population, counts)
     return Lanes(search, lanes) if lanes > 1 else search
+
+
+def _averaging(solver: Hybrid, problem: Problem, population: int) -> Averaging:
+    """The search for a mean. Differences and restarts would only chase the noise."""
+    if solver.repair:
+        raise ValueError("Repair takes differences of single calls, so not with stochastic=True.")
+    if not (solver.polish and type(solver.search) is SHADE):
+        return Averaging(Rejudged(Population(solver.search, population)))
+    if problem.space.size <= _MOST_CORRELATED:
+        return Averaging(Rejudged(Population(CMAES(0.25), population), reach=0.5))
+    # The best of a few points says little here, so it starts near the middle.
+    sigma = min(0.25, 4 / problem.space.size**0.5)
+    return Averaging(Rejudged(Population(Saturating(sigma), population), reach=sigma / 2))
 
 
 def _local_search(problem: Problem, counts: tuple[int, int]) -> Searcher:

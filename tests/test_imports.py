@@ -13,7 +13,7 @@ LAYERS = [
     {"problem"},
     {"algorithms", "suites", "ampl"},
     {"engine"},
-    {"refine", "storage"},
+    {"refine", "stochastic", "storage"},
     {"hybrid"},
     {"drivers"},
     {"study"},

@@ -117,6 +117,12 @@ class Algorithm(Settings):
     ...         return swarm.position + gap * (self.pull + draw.normal()), memory
     """
 
+    _centred: ClassVar[bool] = False
+    """Whether it draws each generation anew around `_centre`, and reads no personal best."""
+
+    def _centre(self, swarm: Swarm, memory: Any) -> jax.Array:
+        return swarm.position.mean(0) if self._centred else swarm.leader
+
     def init(self, swarm: Swarm) -> Any:
         """The memory to start with: any pytree of arrays. The swarm is not evaluated yet."""
         return None

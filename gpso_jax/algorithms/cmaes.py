@@ -41,6 +41,7 @@ class CMAES(Algorithm):
     diagonal: bool | None = None
 
     limits: ClassVar = {"sigma": SHARE}
+    _centred: ClassVar = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,6 +58,9 @@ class CMAES(Algorithm):
         gaussian = where(swarm.iteration == 1, self._around_leader(swarm), learnt)
         draws = draw.normal()
         return gaussian.sample(draws), Memory(gaussian, draws)
+
+    def _centre(self, swarm: Swarm, memory: Memory) -> jax.Array:
+        return memory.gaussian.centre
 
     def _around_leader(self, swarm: Swarm) -> Gaussian:
         many = len(swarm.leader) > _MOST_CORRELATED

@@ -44,6 +44,7 @@ class ES(Algorithm):
     decay: float = 0.01
 
     limits: ClassVar = {"sigma": SHARE, "decay": SHARE}
+    _centred: ClassVar = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,6 +77,9 @@ class ES(Algorithm):
         mirrored = jnp.concatenate([noise, -noise, jnp.zeros((population % 2, len(mean)))])
         centre = swarm.low + (mean + 0.5) * width
         return centre[None] + sigma[None] * mirrored, Memory(mean, state, noise)
+
+    def _centre(self, swarm: Swarm, memory: Memory) -> jax.Array:
+        return swarm.low + (memory.mean + 0.5) * (swarm.high - swarm.low)
 
     def _optimizer(self) -> Any:
         import optax  # Here, because it is slow to import.

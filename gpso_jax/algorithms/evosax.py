@@ -62,6 +62,7 @@ class Adapter(Algorithm):
     """Tells evosax the latest scores, and asks it for the next positions."""
 
     source: ClassVar[type]
+    _centred: ClassVar = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(from_evosax, self.source, **self._given()), ()

@@ -98,32 +98,33 @@ def gathered(tree: Any) -> Any:
 
 
 def dealt_out(
-    function: Callable[[Any, jax.Array], Any], common: Any, vectors: jax.Array, mesh: Mesh
+    function: Callable[..., Any], common: Any, arrays: tuple[jax.Array, ...], mesh: Mesh
 ) -> Any:
-    """`function(common, vectors)` across devices, each row once, however they divide."""
-    count, devices = len(vectors), mesh.size
+    """`function(common, *arrays)` across devices, each row once, however they divide."""
+    count, devices = len(arrays[0]), mesh.size
     each, extra = divmod(count, devices)
     if devices == 1:
-        return function(common, vectors)
+        return function(common, *arrays)
 
-    def evaluate(common: Any, share: jax.Array) -> Any:
-        parts = [function(common, share[0, :each])] if each else []
+    def evaluate(common: Any, shares: list[jax.Array]) -> Any:
+        parts = [function(common, *(share[0, :each] for share in shares))] if each else []
         if extra:
-            shapes = jax.eval_shape(function, common, share[0, each:])
+            rest = [share[0, each:] for share in shares]
+            shapes = jax.eval_shape(function, common, *rest)
             last = jax.lax.cond(
                 jax.lax.axis_index(_AXIS) < extra,
-                lambda: function(common, share[0, each:]),
+                lambda: function(common, *rest),
                 lambda: jax.tree.map(jnp.zeros_like, shapes),
             )
             parts.append(last)
         return jax.tree.map(lambda *rows: jnp.concatenate(rows)[None], *parts)
 
     # Deal the rows out like cards, so that the devices that get one more come first.
-    padded = jnp.pad(vectors, ((0, -count % devices), (0, 0)))
-    hands = padded.reshape(-1, devices, vectors.shape[1]).swapaxes(0, 1)
+    padded = [jnp.pad(array, ((0, -count % devices), (0, 0))) for array in arrays]
+    hands = [rows.reshape(-1, devices, rows.shape[1]).swapaxes(0, 1) for rows in padded]
     hands = jax.lax.with_sharding_constraint(hands, _replicated(mesh))
     answer = sharded(evaluate, mesh)(common, hands)
     answer = jax.lax.with_sharding_constraint(answer, _replicated(mesh))
     return jax.tree.map(
-        lambda part: part.swapaxes(0, 1).reshape(len(padded), *part.shape[2:])[:count], answer
+        lambda part: part.swapaxes(0, 1).reshape(len(padded[0]), *part.shape[2:])[:count], answer
     )

@@ -26,7 +26,7 @@ from gpso_jax.problem.problem import Problem, for_solver, python_precision
 from gpso_jax.problem.pytree import float_type, is_traced
 
 
-def _told(point: Any) -> None:
+def _told(*arguments: Any) -> None:
     raise TypeError("This state was made from a space, so it has no function. Use ask and tell.")
 
 

@@ -107,7 +107,7 @@ def budget_for(
     lanes = count_of("lanes", lanes)
     if iterations is not None:
         iterations = count_of("iterations", iterations, least=0)
-    adapts = population is None and _is_recommended(solver)
+    adapts = population is None and _is_recommended(solver) and not problem.stochastic
     if adapts and most is not None and suits(problem, most, lanes, starts):
         # A limit in steps would mean far fewer calls here, so it keeps the usual steps.
         steps = most // lanes - 1
@@ -127,9 +127,8 @@ def budget_for(
         check_fits(needed, f"A search in {lanes:,} lanes", "Lower the lanes or the population.")
     # A host function's constraints are unknown until it has run, so plan for some.
     planned = (1, 0) if problem.host and problem.known_counts is None else counts
-    if most is not None and most < 2 * assemble(solver, problem, population, planned, lanes).cost(
-        problem
-    ):
+    cost = assemble(solver, problem, population, planned, lanes).cost(problem)
+    if most is not None and most < 2 * cost and not problem.stochastic:
         solver = replace(solver, polish=False)  # It could not take a single step.
     cost = assemble(solver, problem, population, planned, lanes).cost(problem)
     otherwise = None
@@ -184,5 +183,10 @@ def check_run_fits(problem: Problem, population: int) -> None:
 
 def _default_population(problem: Problem, solver: Hybrid, most: int | None) -> int:
     usual = 40 if solver.plain else min(10 + 2 * problem.space.size, 40)
+    if problem.stochastic:  # Each step is one scenario, so there should be many.
+        usual, most = (
+            usual if solver.plain else min(10 + problem.space.size, 48),
+            most and most // 3,
+        )
     # A small budget is better spent on several steps of a small population.
     return usual if most is None else max(min(usual, most // 10), 4)

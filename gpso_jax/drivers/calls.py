@@ -13,6 +13,8 @@ from gpso_jax.problem.pytree import take
 from gpso_jax.problem.ranges import Residuals
 from gpso_jax.problem.space import Space
 
+_SEED_MASK = 2**31 - 1
+
 
 def host_point(space: Space, vectors: np.ndarray) -> Any:
     """Vectors as a host function receives them: Python numbers, labels and 64-bit arrays."""
@@ -21,6 +23,17 @@ def host_point(space: Space, vectors: np.ndarray) -> Any:
         leaf.item() if slot.labels is None and not leaf.ndim else leaf
         for slot, leaf in zip(space.slots, leaves, strict=True)
     )
+
+
+def seeds_of(keys: Any) -> np.ndarray:
+    """The seeds that a host function gets for the words of keys. Any library takes 31 bits.
+
+    Each step here can be undone, so the keys of a run give distinct seeds.
+    """
+    stream, seeds = np.asarray(keys).astype(np.int64).T & _SEED_MASK
+    for multiplier in (0x7FEB352D, 0x446CA68B):
+        seeds = ((seeds ^ (seeds >> 15)) * multiplier + stream) & _SEED_MASK
+    return seeds ^ (seeds >> 15)
 
 
 class Outcome(NamedTuple):

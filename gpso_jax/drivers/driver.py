@@ -197,12 +197,19 @@ class Driver:
 
     def _host_step(self, host: HostEvaluator) -> _Moment:
         run = host_step(self.problem, self.setup, self.now.run, host)
+        if run.audit is not None:
+            # Calls that were never made are not failures, so a broken step tells nothing.
+            run = self.now.run if host.interrupted else self._heeded(run)
         moment = _Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures))
         best, worst = moment.seen.best, worst_value(self.problem)
         self._remember(int(self.now.seen.steps), [best.value if best.score.feasible else worst])
         if host.interrupted:  # The broken step gives its best point, but is not kept.
             raise Interrupted(self._result(moment, Status.INTERRUPTED)) from None
         return moment
+
+    def _heeded(self, run: Run) -> Run:
+        problem = without_functions(self.problem)
+        return _heeded(self.rules, problem, self.setup.searcher(problem, run.counts), run)
 
     def _remember(self, start: int, values: Any) -> None:
         stop = start + len(values)
@@ -233,9 +240,12 @@ class Driver:
         )
 
 
+_heeded = jax.jit(Rules.heeded)
+
+
 def _warn_if_rounded_flat(seen: Run) -> None:
     value = seen.best.value
-    stood = seen.improved_at <= 1 and seen.steps > _FEW_STEPS
+    stood = seen.improved_at <= 1 and seen.steps > _FEW_STEPS and seen.audit is None
     if stood and value.dtype == np.float32 and np.spacing(abs(value)) >= 1:
         warnings.warn(
             f"No point beat the starting ones. 32 bits round values near {value:g} to multiples of "

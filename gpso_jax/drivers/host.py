@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpso_jax.drivers.calls import Job, Outcome
+from gpso_jax.drivers.calls import Job, Outcome, seeds_of
 from gpso_jax.problem.functions import Evaluation, Functions, ShapeError
 from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
@@ -41,14 +41,18 @@ class HostEvaluator:
         """How many inequalities and equalities an answer has for now."""
         return self.counts or self.guess
 
-    def __call__(self, vectors: Any) -> Evaluation:
+    def __call__(self, vectors: Any, keys: Any = None) -> Evaluation:
         problem, vectors = self.problem, np.asarray(vectors)
         size = (problem.batch_size or len(vectors)) if problem.vectorized else 1
+        seeds = None if keys is None else seeds_of(keys).tolist()
+        if seeds and len(set(seeds)) > 1:  # A call has one seed.
+            size = 1
         outcomes: dict[int, Outcome] = {}
         try:
             starts = () if self.interrupted else range(0, len(vectors), size)
             with as_the_user_set():
-                self._run({start: vectors[start : start + size] for start in starts}, outcomes)
+                parts = {start: vectors[start : start + size] for start in starts}
+                self._run(parts, seeds, outcomes)
         except KeyboardInterrupt:
             self.interrupted = True
         return self.joined(outcomes, len(vectors))
@@ -82,9 +86,12 @@ class HostEvaluator:
         if self.complaint and not self.answered:
             raise ShapeError(self.complaint)
 
-    def _run(self, parts: dict[int, np.ndarray], outcomes: dict[int, Outcome]) -> None:
+    def _run(self, parts: dict[int, np.ndarray], seeds: Any, outcomes: dict[int, Outcome]) -> None:
         call = self.problem.functions.bind(self.problem.space.order)
-        jobs = ((start, Job(self.problem, call, part)) for start, part in parts.items())
+        jobs = (
+            (start, Job(self.problem, call.with_key(seeds[start]) if seeds else call, part))
+            for start, part in parts.items()
+        )
         if self.executor is None:
             for start, job in jobs:
                 outcomes[start] = job()
@@ -165,9 +172,10 @@ def with_counts(problem: Problem) -> tuple[Problem, int]:
     if problem.guarded:  # A point that is ruled out costs nothing.
         shares += list(np.random.default_rng(0).random((100 * _PROBES, space.size)))
     with jax.ensure_compile_time_eval():
-        for share in shares:
+        for number, share in enumerate(shares):
             position = np.clip(space.low + (space.high - space.low) * share, space.low, space.high)
-            evaluator(space.decode(position.astype(problem.dtype)[None]))
+            keys = np.array([[0, number]]) if problem.stochastic else None
+            evaluator(space.decode(position.astype(problem.dtype)[None]), keys)
             if evaluator.interrupted:
                 raise KeyboardInterrupt
             if evaluator.counts is not None or evaluator.evaluations == _PROBES:
@@ -175,15 +183,17 @@ def with_counts(problem: Problem) -> tuple[Problem, int]:
     return problem.changed(known_counts=evaluator.shape), evaluator.evaluations
 
 
-def evaluate_by_callback(problem: Problem, vectors: jax.Array) -> tuple[Evaluation, jax.Array]:
+def evaluate_by_callback(
+    problem: Problem, vectors: jax.Array, keys: Any = None
+) -> tuple[Evaluation, jax.Array]:
     """Evaluate a host problem from inside a compiled program.
 
     Also counts the failures, and the points that were ruled out and so cost no call.
     """
 
-    def evaluate(functions: Functions, vectors: jax.Array) -> tuple[Evaluation, np.ndarray]:
+    def evaluate(functions: Functions, vectors: Any, keys: Any) -> tuple[Evaluation, np.ndarray]:
         evaluator = HostEvaluator(problem.changed(functions=jax.device_get(functions)))
-        answer = evaluator(vectors)
+        answer = evaluator(vectors, keys)
         if evaluator.interrupted:
             raise KeyboardInterrupt
         return answer, np.array(
@@ -194,5 +204,5 @@ def evaluate_by_callback(problem: Problem, vectors: jax.Array) -> tuple[Evaluati
     answer = Evaluation(*(jax.ShapeDtypeStruct((len(vectors), *s), problem.dtype) for s in shapes))
     outputs = (answer, jax.ShapeDtypeStruct((2,), np.int32))
     return jax.pure_callback(
-        evaluate, outputs, problem.functions, vectors, vmap_method="sequential"
+        evaluate, outputs, problem.functions, vectors, keys, vmap_method="sequential"
     )

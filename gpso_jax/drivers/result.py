@@ -30,6 +30,7 @@ _MESSAGES = {
         "the bounds, or pass a point that works as x0."
     ),
 }
+_NO_ESTIMATE = np.array(["", " No fresh calls have judged x yet, so fun is NaN."], object)
 
 
 @pytree
@@ -54,6 +55,8 @@ class Result:
     """The best feasible value after each iteration, infinitely bad until there is one."""
     failures: Any
     """The evaluations that raised and were skipped."""
+    error: Any = 0.0
+    """The standard error of `fun` if the problem is stochastic, else 0. NaN before any estimate."""
 
     @property
     def success(self) -> Any:
@@ -64,7 +67,7 @@ class Result:
     def message(self) -> Any:
         """`status` in words, with what to do next; for a batch, an array of them."""
         texts = np.array([_MESSAGES[status] for status in Status], object)
-        return texts[np.asarray(self.status)]
+        return texts[np.asarray(self.status)] + _NO_ESTIMATE[np.isnan(self.error).astype(int)]
 
     def __repr__(self) -> str:
         names = ("x", "fun", "violation", "feasible", "success", "nfev", "nit")
@@ -72,6 +75,8 @@ class Result:
         if is_traced(self) or not concrete:
             return f"Result({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
         rows = {name: _show(getattr(self, name)) for name in names}
+        if np.any(self.error):
+            rows = {"x": rows["x"], "fun": rows["fun"], "error": _show(self.error)} | rows
         if np.any(self.failures):
             rows["failures"] = _show(self.failures)
         if np.ndim(self.status):
@@ -113,16 +118,20 @@ def _show(tree: Any) -> str:
 def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Result:
     """The result for a run's best point. Outside a trace this compiles nothing."""
     if is_traced((problem, best, status)):
+        error, given = jnp.zeros_like(best.value) if best.error is None else best.error, status
         # Bad traced bounds became NaN, which a function need not pass on.
         finite = (best.score.cost < jnp.inf) & ~jnp.isnan(problem.space.low).any()
         success = best.score.feasible & finite
         status = jnp.where(success, status, int(Status.NO_FEASIBLE_POINT))
         status = jnp.where(finite, status, int(Status.NO_FINITE_VALUE))
+        if best.error is not None:
+            status = jnp.where(jnp.isnan(error), given, status)
         x = problem.space.unflatten(jnp.asarray(best.vector))
-        return Result(x, best.value, best.violation, success, status, **fields)
+        return Result(x, best.value, best.violation, success, status, error=error, **fields)
     best = jax.device_get(best)
     feasible = bool(best.score.feasible)
-    if not feasible and status != Status.RUNNING:
+    fields["error"] = np.zeros_like(best.value)[()] if best.error is None else best.error[()]
+    if not feasible and status != Status.RUNNING and not np.isnan(fields["error"]):
         status = Status.NO_FEASIBLE_POINT if best.score.cost < np.inf else Status.NO_FINITE_VALUE
     if problem.host:
         x = host_point(problem.space, np.asarray(best.vector))

@@ -12,6 +12,7 @@ import numpy as np
 from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.drivers.budget import Setup
+from gpso_jax.drivers.calls import seeds_of
 from gpso_jax.drivers.result import Result, Status, result_of
 from gpso_jax.engine.population import swarm_in
 from gpso_jax.engine.run import Run
@@ -39,6 +40,16 @@ class State:
     def swarm(self) -> Swarm:
         """The population."""
         return swarm_in(self.run.state)
+
+    @property
+    def keys(self) -> Any:
+        """For a stochastic problem, the key of each point that `ask` gives; if host, its seed."""
+        if self.run.audit is None:
+            raise ValueError("Only the points of a problem with stochastic=True have keys.")
+        words = self.run.audit.keys(jnp.asarray(self.run.steps), self._searcher.size(self.problem))
+        if self.problem.host and not is_traced(words):
+            return seeds_of(words).tolist()
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     @property
     def _searcher(self) -> Searcher:

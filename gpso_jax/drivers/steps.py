@@ -14,7 +14,7 @@ from gpso_jax.drivers.host import HostEvaluator, evaluate_by_callback, without_f
 from gpso_jax.engine.lanes import Lanes
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
-from gpso_jax.engine.step import step, told, waiting
+from gpso_jax.engine.step import keys_for, step, told, waiting
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.pytree import take
@@ -31,14 +31,14 @@ class CompiledStep(NamedTuple):
             return on_own_lanes((problem, searcher), run)
         tallies = []
 
-        def evaluate(vectors: jax.Array) -> Evaluation:
+        def evaluate(vectors: jax.Array, *keys: jax.Array) -> Evaluation:
             if problem.host:
-                answer, tally = evaluate_by_callback(problem, vectors)
+                answer, tally = evaluate_by_callback(problem, vectors, *keys)
                 tallies.append(tally)
                 return answer
             if self.mesh is not None:
-                return dealt_out(evaluate_traced, problem, vectors, self.mesh)
-            return evaluate_traced(problem, vectors)
+                return dealt_out(evaluate_traced, problem, (vectors, *keys), self.mesh)
+            return evaluate_traced(problem, vectors, *keys)
 
         run = step(problem, searcher, run, evaluate)
         for failed, spared in tallies:
@@ -71,7 +71,7 @@ def host_step(problem: Problem, setup: Setup, run: Run, host: HostEvaluator) -> 
     searcher = setup.searcher(problem, run.counts)
     vectors = waiting(problem, searcher, run)
     host.guess = run.counts
-    answer = host(vectors)
+    answer = host(vectors, *keys_for(run, vectors))
     if host.shape != run.counts:
         run = setup.resized(problem, run, host.shape)
         searcher = setup.searcher(problem, run.counts)

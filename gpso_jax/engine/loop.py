@@ -1,8 +1,9 @@
 """The compiled loop of `solve`, which repeats the step until a rule stops it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import IntEnum
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -43,14 +44,38 @@ class Rules(NamedTuple):
         """The rule that applies, or `RUNNING`. Takes traced or NumPy values."""
         choose = jnp.where if is_traced((self, run)) else lambda on, a, b: a if on else b
         status = choose(run.steps > self.iterations, int(Status.ITERATIONS), int(Status.RUNNING))
-        if self.patience is not None:
-            idle = run.steps - run.improved_at >= self.patience
-            status = choose(idle, int(Status.PATIENCE), status)
-        if self.target is not None:
-            score = run.best.score
-            reached = score.cost <= (-self.target if problem.maximize else self.target)
-            status = choose(reached & score.feasible, int(Status.TARGET), status)
+        idle, reached = self._met(problem, run, run.best.score.cost)
+        for met, rule in ((idle, Status.PATIENCE), (reached, Status.TARGET)):
+            if met is not None:
+                if run.audit is not None:  # Only a last audit can end a stochastic run.
+                    met &= run.audit.final & (run.steps == run.audit.until)
+                status = choose(met, int(rule), status)
         return status
+
+    def heeded(self, problem: Problem, searcher: Searcher, run: Run) -> Run:
+        """A stochastic run that has just met a rule begins its last audit.
+
+        The calls that made it stop are likely to have been lucky ones.
+        """
+        audit, best = run.audit, run.best
+        if audit is None or best.error is None or (self.target is None and self.patience is None):
+            return run
+        rules = self._met(problem, run, best.score.cost + 2 * best.error)
+        met = reduce(jnp.logical_or, [rule for rule in rules if rule is not None])
+        met &= ~audit.final & (run.steps == audit.until)
+        until = run.calendar(problem, searcher).early_end(run.steps)
+        return replace(run, audit=audit.begun(met, audit.vector, until, True))
+
+    def _met(self, problem: Problem, run: Run, cost: Any) -> tuple[Any, Any]:
+        """Whether patience has run out, and whether `cost` reaches the target."""
+        idle = reached = None
+        if self.patience is not None:
+            stood = run.steps - run.improved_at if run.audit is None else run.audit.idle
+            idle = stood >= self.patience
+        if self.target is not None:
+            reached = cost <= (-self.target if problem.maximize else self.target)
+            reached &= run.best.score.feasible
+        return idle, reached
 
 
 def advance(
@@ -70,7 +95,7 @@ def advance(
 
     def once(carry: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
         run, done, history = carry
-        run = step(problem, searcher, run)
+        run = rules.heeded(problem, searcher, step(problem, searcher, run))
         value = run.best.feasible_value(problem)
         return run, done + 1, jax.lax.dynamic_update_index_in_dim(history, value, done, 0)
 

@@ -8,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.draws import Draws, JaxDraws, seed_of
+from gpso_jax.engine.audit import Audit, Calendar
 from gpso_jax.engine.searcher import Brief, Candidate, Searcher
 from gpso_jax.problem.bounds import LOG
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree, static, take, where
 from gpso_jax.problem.ranking import Score, score, violation, worst_value
+
+_DOUBT = 3
+"""The standard errors by which the mean of a noisy equality may miss."""
 
 
 @pytree
@@ -24,6 +28,17 @@ class Best:
     value: jax.Array
     violation: jax.Array
     score: Score
+    error: jax.Array | None = None
+    """If the problem is stochastic, the standard error of `value`: NaN before any estimate."""
+
+    @classmethod
+    def of_audit(cls, problem: Problem, audit: Audit, inequalities: int) -> "Best":
+        """An audit's point, with the means of its calls."""
+        (mean, error), split = audit.tally.estimate(), 1 + inequalities
+        answer = Evaluation(mean[0], mean[1:split], mean[split:])
+        # No mean of noisy values is exactly 0, so an equality gets the benefit of the doubt.
+        doubted = answer._replace(eq=jnp.maximum(abs(answer.eq) - _DOUBT * error[split:], 0))
+        return cls(audit.vector, mean[0], violation(answer), score(problem, doubted), error[0])
 
     def candidate(self, problem: Problem) -> Candidate:
         """The point as searchers know it."""
@@ -72,6 +87,8 @@ class Run:
     fast_draws: bool = static()
     keeps_best: bool = static(default=True)
     """False if `best` is left as it is, and the caller reads the swarm's leader."""
+    audit: Audit | None = None
+    """If the problem is stochastic. `best` is then what the latest audit found."""
 
     def draws(self, purpose: str) -> Draws:
         """This step's random numbers."""
@@ -88,6 +105,18 @@ class Run:
         improved = best.score.beats(self.best.score) | (self.steps == 0)
         improved_at = jnp.where(improved, self.steps + 1, self.improved_at)
         return replace(self, best=best, improved_at=improved_at)
+
+    def booked(self, problem: Problem, searcher: Searcher) -> "Run":
+        """A stochastic run with the audit that is due, if any."""
+        assert self.audit is not None and self.best.error is not None
+        vector = problem.space.decode(searcher.leader(self.state).position[None])[0]
+        audit = self.calendar(problem, searcher).next(self.audit, self.steps, vector)
+        shown = jnp.where(jnp.isnan(self.best.error), vector, self.best.vector)
+        return replace(self, audit=audit, best=replace(self.best, vector=shown))
+
+    def calendar(self, problem: Problem, searcher: Searcher) -> Calendar:
+        """When a stochastic run is audited."""
+        return Calendar(self.iterations, searcher.size(problem))
 
 
 def key_data(key: Any) -> Any:
@@ -132,4 +161,10 @@ def begin(
         counts=counts,
         fast_draws=fast_draws,
     )
-    return replace(run, state=searcher.start(problem, brief, run.draws("start")))
+    run = replace(run, state=searcher.start(problem, brief, run.draws("start")))
+    if not problem.stochastic:
+        return run
+    audit = Audit.none(run.best.vector, counts, run.draws("keys").bits((2,)))
+    return replace(run, audit=audit, best=replace(run.best, error=unknown)).booked(
+        problem, searcher
+    )

@@ -27,6 +27,8 @@ class Functions:
     eq: Opaque = static()
     version: Any = static(default=None)
     """Changes with whatever the functions read beside their data; see `versions.py`."""
+    key: Any = None
+    """If they are stochastic and traced, the words of the key that precedes their arguments."""
 
     @classmethod
     def of(cls, fun: Any, ineq: Any, eq: Any, constraints: Any, args: Any) -> "Functions":
@@ -67,6 +69,12 @@ class Functions:
     def bind(self, order: Order | None) -> "Call":
         """The functions with their arguments, in a form that can be sent to another process."""
         return Call(self.fun.value, self.ineq.value, self.eq.value, self.ranges, self.args, order)
+
+    def traced_call(self, order: Order | None) -> "Call":
+        """`bind`, with the key if there is one."""
+        if self.key is None:
+            return self.bind(order)
+        return self.bind(order).with_key(jax.random.wrap_key_data(self.key, impl="threefry2x32"))
 
 
 class Call(NamedTuple):
@@ -115,6 +123,10 @@ class Call(NamedTuple):
                 ineq.append(residuals.ineq)
                 eq.append(residuals.eq)
         return answer._replace(ineq=side_by_side(xp, ineq), eq=side_by_side(xp, eq))
+
+    def with_key(self, key: Any) -> "Call":
+        """For stochastic functions, which all get the same key or seed."""
+        return self._replace(args=(key, *self.args))
 
     def guard(
         self, index: int, xp: Any, point: Any, batch: tuple[int, ...], leaves: Sequence[Any] = ()

@@ -1,5 +1,6 @@
 """Checking a problem's options."""
 
+import inspect
 from typing import Any
 
 import jax
@@ -41,6 +42,20 @@ def counts_of(pair: Any) -> tuple[int, int]:
         raise ValueError(f"constraint_counts must be a pair of numbers, not {pair!r}.")
     inequalities, equalities = (count_of("constraint_counts", count, least=0) for count in pair)
     return inequalities, equalities
+
+
+def check_takes_key(fun: Any, arguments: int) -> None:
+    """Refuse a stochastic objective that has no place for its key."""
+    try:
+        signature = inspect.signature(fun, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in functions have none.
+        return
+    try:
+        signature.bind(*[None] * (2 + arguments))
+    except TypeError:
+        raise TypeError(
+            f"With stochastic=True, fun is called as fun(point, key, *args), but takes {signature}."
+        ) from None
 
 
 def is_real(value: Any) -> bool:

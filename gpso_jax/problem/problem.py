@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,9 +14,16 @@ from gpso_jax.backend.branching import when
 from gpso_jax.problem import tracing
 from gpso_jax.problem.bounds import warn_if_ambiguous
 from gpso_jax.problem.functions import Evaluation, Functions, ShapeError, with_guards
-from gpso_jax.problem.options import bounds_in, count_of, counts_of, is_real, limits
+from gpso_jax.problem.options import (
+    bounds_in,
+    check_takes_key,
+    count_of,
+    counts_of,
+    is_real,
+    limits,
+)
 from gpso_jax.problem.precision import working_in
-from gpso_jax.problem.pytree import float_type, is_traced, where
+from gpso_jax.problem.pytree import float_type, is_traced, take, where
 from gpso_jax.problem.space import Space
 
 _DATA = ("functions", "space", "tolerance", "optimum")
@@ -30,6 +38,7 @@ _STATIC = (
     "dtype",
     "known_counts",
     "guarded",
+    "stochastic",
 )
 
 
@@ -60,6 +69,8 @@ class Problem:
         on_error: When a host function raises: "raise", or "skip" to count it and rank it last.
         constraint_counts: How many inequalities and equalities a host function gives. Only needed
             inside `jit` or `sweep`, where finding out costs an evaluation.
+        stochastic: Calls differ at one point, and their mean counts. The functions are called as
+            `fun(point, key, *args)`, and a host function gets an integer seed for a key.
         name: A name for reports.
         optimum: The known optimal value, for reports. No solver sees it, nor the name.
 
@@ -94,6 +105,7 @@ class Problem:
         batch_size: int | None = None,
         on_error: str = "raise",
         constraint_counts: tuple[int, int] | None = None,
+        stochastic: bool = False,
         name: str | None = None,
         optimum: Any = None,
     ) -> None:
@@ -106,6 +118,11 @@ class Problem:
         if optimum is not None and (np.ndim(optimum) or not is_real(optimum)):
             raise ValueError(f"optimum must be the optimal value, a number, not {optimum!r}.")
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
+        self.stochastic = bool(stochastic)
+        if stochastic:
+            check_takes_key(fun, len(self.functions.args))
+        if stochastic and not host:
+            self.functions = replace(self.functions, key=np.zeros(2, np.uint32))
         space = list(space) if isinstance(space, Iterator) else space
         warn_if_ambiguous(space)
         self._given = None if isinstance(space, Space) else (space, integrality, tolerance)
@@ -154,8 +171,10 @@ class Problem:
         """The extra arguments of the functions."""
         return self.functions.args
 
-    def evaluate(self, point: Any) -> Evaluation:
-        """The objective and all constraints at one point."""
+    def evaluate(self, point: Any, key: Any = None) -> Evaluation:
+        """The objective and all constraints at one point; if stochastic, under a key or seed."""
+        if (key is None) == self.stochastic:
+            raise TypeError("evaluate takes a key if, and only if, the problem is stochastic.")
         xp: Any = np if self.host else jnp
         leaves = self.space.structure.flatten_up_to(point)
         if self.vectorized:
@@ -163,6 +182,9 @@ class Problem:
         elif not self.host:
             leaves = [jnp.asarray(leaf) for leaf in leaves]
         call = self.functions.bind(self.space.order)
+        if key is not None:
+            is_seed = isinstance(key, int | np.integer) and not self.host
+            call = call.with_key(jax.random.key(key) if is_seed else key)
 
         def everything() -> Evaluation:
             given = (xp, self.space.point(leaves), (1,) if self.vectorized else (), leaves)
@@ -210,10 +232,23 @@ def python_precision(problem: Any) -> np.dtype | None:
     return problem.dtype if problem._wide is None else np.dtype(np.float64)
 
 
-def evaluate_points(problem: Problem, points: Any, count: int) -> Evaluation:
-    """Evaluate `count` points, given as the user's pytree with a leading axis."""
+def evaluate_points(problem: Problem, points: Any, count: int, keys: Any = None) -> Evaluation:
+    """Evaluate `count` points, given as the user's pytree with a leading axis.
+
+    `keys` has the words of a key for each, if the problem is stochastic.
+    """
+
+    def keyed(guard: int | None, point: Any, key: Any) -> Any:
+        # A vectorized function takes one key, so each point makes a batch of its own.
+        task = tracing.Task((1,) if problem.vectorized else (), problem.space.order, guard)
+        given = take(point, None) if problem.vectorized else point
+        answer = tracing.evaluate(replace(problem.functions, key=key), given, task)
+        return take(answer, 0) if problem.vectorized else answer
 
     def call(guard: int | None, points: Any) -> Any:
+        if problem.stochastic:
+            words = np.zeros((count, 2), np.uint32) if keys is None else keys
+            return jax.vmap(partial(keyed, guard))(points, words)
         task = tracing.Task((count,) if problem.vectorized else (), problem.space.order, guard)
         one = partial(tracing.evaluate, problem.functions, task=task)
         return one(points) if problem.vectorized else jax.vmap(one)(points)
@@ -241,21 +276,23 @@ def _only_at(allowed: jax.Array | None, function: Callable[[Any], Any], points: 
     return where(allowed, when(allowed.any(), lambda: function(safe), nothing), nothing)
 
 
-def evaluate_traced(problem: Problem, vectors: jax.Array) -> Evaluation:
+def evaluate_traced(problem: Problem, vectors: jax.Array, keys: Any = None) -> Evaluation:
     """Evaluate a batch of vectors with functions that JAX can trace."""
 
-    def rows(part: jax.Array) -> Evaluation:
-        return evaluate_points(problem, problem.space.unflatten(part), len(part))
+    def rows(part: tuple[jax.Array, Any]) -> Evaluation:
+        return evaluate_points(problem, problem.space.unflatten(part[0]), len(part[0]), part[1])
 
     size = min(problem.batch_size or len(vectors), len(vectors))
     if size == len(vectors):
-        return rows(vectors)
+        return rows((vectors, keys))
     whole = len(vectors) // size * size
-    parts = jax.lax.map(rows, vectors[:whole].reshape(whole // size, size, -1))
+    batches = jax.tree.map(lambda x: x[:whole].reshape(whole // size, size, -1), (vectors, keys))
+    parts = jax.lax.map(rows, batches)
     answer = jax.tree.map(lambda part: part.reshape(whole, *part.shape[2:]), parts)
     if whole == len(vectors):
         return answer
-    return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rows(vectors[whole:]))
+    rest = rows(take((vectors, keys), jnp.s_[whole:]))
+    return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rest)
 
 
 def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:

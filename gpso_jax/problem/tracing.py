@@ -99,7 +99,7 @@ def _trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
     structure, (batch, order, guard) = jax.tree.structure(functions), form.task
 
     def call(data: list[Any], leaves: list[Any]) -> Any:
-        bound = jax.tree.unflatten(structure, data).bind(order)
+        bound = jax.tree.unflatten(structure, data).traced_call(order)
         chosen = bound if guard is None else partial(bound.guard, guard)
         return chosen(jnp, jax.tree.unflatten(form.structure, leaves), batch)
 
@@ -130,7 +130,8 @@ def _checked_trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
     if drew and outline(program) != outline(_trace(functions, form)[0]):
         messages.add(
             "The problem's functions draw random numbers with NumPy or Python. JAX traces them "
-            "once, so every point gets the same numbers. Pass host=True to draw at each call."
+            "once, so every point gets the same numbers. Pass host=True to draw at each call, or "
+            "stochastic=True to get a key for jax.random."
         )
     version = functions.version
     _warn(messages - version.warnings if version else messages)

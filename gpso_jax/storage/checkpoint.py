@@ -69,6 +69,7 @@ class Checkpoint:
             "problem shape (the constraints)": None if problem.host else list(sizes.counts),
             "population": sizes.population,
             "number of lanes": sizes.lanes,
+            "setting of stochastic": problem.stochastic,
             "setting of autodiff": problem.autodiff,
             "set of hyperparameters of the algorithm": digest(solver),
             "problem's bounds": digest((space.lower, space.upper, space.tables, *labels)),

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-FORMAT_1_IDENTITY = {"number of lanes": 1}
+FORMAT_1_IDENTITY = {"number of lanes": 1, "setting of stochastic": False}
 """What format 1 left unsaid about a run."""
 
 _POPULATION = re.compile(r"(^|\.)((swarm|memory)(\..*)?)$")

@@ -73,7 +73,7 @@ class Problems:
 
 def shape_of(problem: Problem, budget: Budget) -> Hashable:
     """What problems must have in common to share a loop."""
-    functions = id(problem) if problem.host else None
+    functions = id(problem) if problem.host else _form(problem) if problem.stochastic else None
     return _form((without_functions(problem), budget.start)), budget.counts, functions
 
 

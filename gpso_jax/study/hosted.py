@@ -32,7 +32,5 @@ def run_in_python(job: Job, problem: Problem, key: jax.Array) -> Outcome:
         host.check_answered()
         spared = (job.iterations + 1) * searcher.cost(bare) - host.evaluations
         values = np.array(history, problem.dtype)
-        outcomes.append(
-            Outcome(best.vector, best.value, best.violation, best.score.feasible, values, spared)
-        )
+        outcomes.append(Outcome.of(best, values, spared))
     return Outcome(*(np.stack(parts)[:, None, None, None] for parts in zip(*outcomes, strict=True)))

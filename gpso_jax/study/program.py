@@ -36,8 +36,17 @@ class Outcome(NamedTuple):
     violation: Any
     feasible: Any
     history: Any
+    error: Any
     spared: Any = None
     """Points that cost no call of a host function, because `keep_feasible` ruled them out."""
+
+    @classmethod
+    def of(cls, best: Best, history: Any, spared: Any) -> "Outcome":
+        """For a run's best point."""
+        error = (jnp if is_traced(best) else np).zeros_like(best.value)
+        error = error if best.error is None else best.error
+        feasible = best.score.feasible
+        return cls(best.vector, best.value, best.violation, feasible, history, error, spared)
 
 
 @pytree
@@ -127,7 +136,7 @@ def _run_slot(
 
     # Without constraints a plain swarm's leader is the best point, and a record of the run's own
     # would be a third of the kernels of a step.
-    led = solvers[0].plain and not sum(counts) and problem.space.model is None
+    led = solvers[0].plain and not (sum(counts) or problem.stochastic or problem.space.model)
     runs = [replace(run, keeps_best=not led) for run in runs]
 
     def best_of(run: Run) -> Best:
@@ -149,8 +158,7 @@ def _run_slot(
     first: tuple[Run, Any] = stacked(runs) if len(runs) > 1 else (runs[0], None)
     (run, _), history = jax.lax.scan(once, first, length=job.iterations + 1)
     best = best_of(run)
-    outcome = Outcome(best.vector, best.value, best.violation, best.score.feasible, history.T)
-    outcome = outcome._replace(spared=run.spared if problem.host else None)
+    outcome = Outcome.of(best, history.T, run.spared if problem.host else None)
     return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)
 
 

@@ -99,7 +99,10 @@ def sweep(
             problem, budget = bare[members[0]], budgets[members[0]]
             group = Problems.of([bare[i] for i in members], [budgets[i] for i in members])
             where = mesh_of(jax.local_devices()[:1]) if problem.host else mesh
-            for part in [[family] for family in families] if problem.host else [families]:
+            apart = problem.host or problem.stochastic
+            for part in [[family] for family in families] if apart else [families]:
+                if problem.stochastic:  # The size of a step depends on the algorithm.
+                    budget = _budget(problem, solvers[part[0][0]], population, iterations)
                 slots = lay_out(problem, population, len(part[0]), runs, len(part), where, chunk)
                 stacked = tuple(
                     stack([_within(solvers[i], budget) for i in family]) for family in part
@@ -132,7 +135,8 @@ def sweep(
         },
     }
     return Sweep(
-        **{name: xp.stack([getattr(row, name) for row in table]) for name in Outcome._fields[1:-1]},
+        **{name: xp.stack([getattr(row, name) for row in table]) for name in Outcome._fields[1:-2]},
+        error=xp.stack([row.error for row in table]) if any(p.stochastic for p in bare) else None,
         nfev=nfev,
         evaluations=evaluations,
         x=tuple(p.space.unflatten(row.vector) for p, row in zip(bare, table, strict=True)),

@@ -18,6 +18,7 @@ from gpso_jax.version import __version__
 FORMAT = 1
 _PER_RUN = ("fun", "violation", "feasible", "nfev")
 _DATA = (*_PER_RUN, "history", "evaluations", "x", "optimum", "key", "hyperparameters")
+_NEWER = ("error",)
 
 
 @pytree
@@ -53,6 +54,8 @@ class Sweep:
     """JSON: the size of the sweep, its precision and the algorithms' other options."""
     origin: str | None = static(None)
     """JSON: the versions and the device that computed a loaded sweep. None for a fresh one."""
+    error: Any = None
+    """The standard error of `fun` if any problem is stochastic. It is 0 for the others."""
 
     def __repr__(self) -> str:
         shape = getattr(self.fun, "shape", ())
@@ -106,7 +109,7 @@ class Sweep:
             "maximize": list(map(bool, self.maximize)),
             "settings": json.loads(self.settings),
             "origin": _origin(self.fun) if self.origin is None else json.loads(self.origin),
-            "layout": {name: pack(getattr(self, name), name, arrays) for name in _DATA},
+            "layout": {name: pack(getattr(self, name), name, arrays) for name in _DATA + _NEWER},
         }
         write_archive(path, "sweep", FORMAT, header, arrays)
 
@@ -115,7 +118,8 @@ class Sweep:
         """Read a saved sweep. Its arrays are NumPy's, so they keep their precision."""
         header, arrays = read_archive(path, "sweep", FORMAT)
         try:
-            fields = {name: unpack(header["layout"][name], arrays) for name in _DATA}
+            layout = dict.fromkeys(_NEWER) | header["layout"]
+            fields = {name: unpack(layout[name], arrays) for name in _DATA + _NEWER}
             fields |= {name: tuple(header[name]) for name in ("problems", "algorithms", "maximize")}
             fields |= {name: json.dumps(header[name]) for name in ("settings", "origin")}
             sweep = cls(**fields)
@@ -129,6 +133,7 @@ class Sweep:
         shape = (len(self.problems), len(self.algorithms), self.fun.shape[2])
         if (
             any(getattr(self, name).shape != shape for name in _PER_RUN)
+            or np.shape(self.error) not in ((), shape)
             or self.history.shape != (*shape, len(self.evaluations))
             or {len(self.x), len(self.optimum), len(self.maximize)} != {shape[0]}
         ):

@@ -1,0 +1,1 @@
+"""The search for the best mean of functions whose calls differ at one point."""
