@@ -102,6 +102,35 @@ def test_a_later_round_leaves_a_local_minimum():
     assert result.fun == pytest.approx(OPTIMUM, abs=1e-4)
 
 
+def test_a_pole_at_a_bound_is_approached_with_care():
+    def steep(v):
+        a, b = v["x"] + 3.001
+        value, *_ = design(v | {"x": np.ones(2)})
+        return Evaluation(value + 20 * a + 0.05 / a + 20 * b + 0.2 / b, [-1], [0])
+
+    assert solve(steep, max_evaluations=200)[0].fun == pytest.approx(OPTIMUM + 2 + 4, abs=1e-3)
+
+
+def test_it_ends_feasible_without_a_tolerance_on_the_inequalities():
+    result, _ = solve(tolerance=(0, 1e-6))
+    assert result.feasible and design(result.x).ineq[0] <= 0
+    assert result.fun == pytest.approx(OPTIMUM, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_several_starting_points_come_first():
+    seen, starts = [], [0.3, 0.7, 1e-3]
+
+    def recorded(rate):
+        seen.append(rate)
+        return np.log10(rate / 0.01) ** 2
+
+    options = {"host": True, "key": 0, "max_evaluations": 25, "x0": starts}
+    result = gpso.minimize(recorded, SPACE["rate"], **options)
+    assert seen[:3] == starts and result.nit == 24
+    assert result.x == pytest.approx(0.01, rel=1e-3)
+
+
 def test_a_checkpoint_resumes_to_the_same_run(tmp_path):
     whole, seen = solve(max_evaluations=70)
     _, first = solve(max_evaluations=30, checkpoint=tmp_path / "run.npz")
@@ -202,5 +231,4 @@ def test_it_works_under_vmap_in_32_bits(float32):
 def test_it_lowers_for_accelerators_without_a_branch(float32):
     program = jax.jit(lambda centre: on_a_disc(centre, 0).x)
     module = export.export(program, platforms=["cuda", "tpu"])(jnp.ones(2)).mlir_module()
-    assert "stablehlo.cholesky" in module or "potrf" in module
-    assert "lapack" not in module
+    assert "stablehlo.case" not in module and "stablehlo.if" not in module

@@ -63,7 +63,7 @@ class Model(NamedTuple):
     whitener: jax.Array
     """The inverse of the kernel's Cholesky factor."""
     noise: jax.Array
-    """The standard deviation of the noise at the centre; near 0 unless close points prove it."""
+    """The standard deviation of the noise's larger part at the centre, if twins confirm it."""
     suspected: jax.Array
     """The same for what looks like noise, but may be a poor fit."""
 
