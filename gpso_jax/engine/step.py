@@ -54,6 +54,9 @@ def waiting(problem: Problem, searcher: Searcher, run: Run) -> jax.Array:
         return vectors
     # exp(log(x)) need not be x, and a starting point must be evaluated exactly as given.
     count = len(run.x0.vector)
+    if count > len(positions):  # They take several steps, so any row may hold any of them.
+        same = (positions[:, None] == run.x0.position[None]).all(2)
+        return jnp.where(same.any(1, keepdims=True), run.x0.vector[same.argmax(1)], vectors)
     same = (positions[:count] == run.x0.position).all(1, keepdims=True)
     return vectors.at[:count].set(jnp.where(same, run.x0.vector, vectors[:count]))
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.backend.branching import when
 from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
-from gpso_jax.problem.bounds import LOG, REAL
+from gpso_jax.problem.bounds import REAL
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, take, where
 from gpso_jax.problem.ranking import Score
@@ -44,7 +44,6 @@ def suits(problem: Problem, calls: int, lanes: int, starts: int) -> bool:
         and size <= settings.MOST_VARIABLES
         and lanes <= settings.MOST_LANES
         and 1 <= steps <= _capacity(size)
-        and (starts <= lanes or LOG not in problem.space.kinds)
         and starts <= min(steps * lanes, _capacity(size) - lanes)
     )
 
