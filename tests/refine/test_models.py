@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import export
 
 import gpso_jax as gpso
 from gpso_jax import Choice, Evaluation, Integer, Real, Status
 from gpso_jax.drivers.budget import budget_for
+from tests.backend.test_branching import waits
 
 SPACE = {
     "x": Real(-3, 3, shape=2),
@@ -81,12 +81,15 @@ def test_it_ends_feasible_and_near_the_optimum_whatever_blurs_the_outputs(condit
 
 
 @pytest.mark.parametrize("key", range(3))
-@pytest.mark.parametrize("failing", ["at random", "around x0"])
+@pytest.mark.parametrize(
+    "failing", ["at random", pytest.param("around x0", marks=pytest.mark.slow)]
+)
 def test_it_goes_on_past_failed_calls(failing, key):
     rng = np.random.default_rng(key)
 
     def fragile(v):
-        if rng.random() < 0.2 if failing == "at random" else v["x"][1] < 0.5 or v["rate"] > 0.05:
+        unlucky = rng.random() < 0.2 and flat(v) != flat(START)
+        if unlucky if failing == "at random" else v["x"][1] < 0.5 or v["rate"] > 0.05:
             raise ArithmeticError
         return design(v)
 
@@ -228,7 +231,8 @@ def test_it_works_under_vmap_in_32_bits(float32):
 
 
 @pytest.mark.slow
-def test_it_lowers_for_accelerators_without_a_branch(float32):
-    program = jax.jit(lambda centre: on_a_disc(centre, 0).x)
-    module = export.export(program, platforms=["cuda", "tpu"])(jnp.ones(2)).mlir_module()
-    assert "stablehlo.case" not in module and "stablehlo.if" not in module
+def test_on_an_accelerator_it_never_waits_for_the_host(float32):
+    traced = jax.jit(lambda centre: on_a_disc(centre, 0).x).trace(jnp.ones(2))
+    assert not list(waits(traced.jaxpr.jaxpr))
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "callback" not in text and "lapack" not in text

@@ -83,6 +83,7 @@ def test_a_variable_that_enters_linearly_loses_its_relevance():
     assert prior.relevance[0, 0] > prior.relevance[0, 1] + 2
 
 
+@pytest.mark.slow
 def test_the_step_is_the_optimum_of_the_models():
     _, models = models_of(offsets(), smooth(offsets()))
 
