@@ -16,6 +16,8 @@ from gpso_jax.drivers.ask_tell import ask, init, step, tell
 from gpso_jax.drivers.result import Interrupted, Result
 from gpso_jax.drivers.solve import maximize, minimize, solve
 from gpso_jax.engine.loop import Status
+from gpso_jax.fronts.pareto import pareto
+from gpso_jax.fronts.result import Front
 from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
@@ -43,6 +45,7 @@ __all__ = [
     "Binary",
     "Choice",
     "Evaluation",
+    "Front",
     "Hybrid",
     "Integer",
     "Interrupted",
@@ -58,6 +61,7 @@ __all__ = [
     "init",
     "maximize",
     "minimize",
+    "pareto",
     "read_nl",
     "report",
     "solve",

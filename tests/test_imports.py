@@ -18,6 +18,7 @@ LAYERS = [
     {"drivers"},
     {"study"},
     {"report", "testing"},
+    {"fronts"},
     {"public"},
     {"gpso_jax"},
     {"cli"},

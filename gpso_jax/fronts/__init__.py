@@ -1,0 +1,1 @@
+"""Several objectives: the search for a Pareto front, and its result."""

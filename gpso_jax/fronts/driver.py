@@ -1,0 +1,92 @@
+"""The step, driven toward a front: by `solve`'s driver, or as one traced program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from gpso_jax.drivers.budget import Budget
+from gpso_jax.drivers.driver import Driver
+from gpso_jax.drivers.steps import CompiledStep
+from gpso_jax.engine.loop import Rules, Status, run_to_end
+from gpso_jax.engine.run import Run
+from gpso_jax.fronts.objectives import FEWEST
+from gpso_jax.fronts.result import Front, front_of
+from gpso_jax.problem.answers import ShapeError
+from gpso_jax.problem.problem import Problem
+
+
+class Request(NamedTuple):
+    """The front that the user asked for."""
+
+    points: int
+    names: tuple[str, ...] | None
+    maximize: tuple[bool, ...]
+    """For each objective that there is room for."""
+    objectives: int | None
+    """How many there are; None until a host function shows it."""
+
+    def front(self, problem: Problem, run: Run, status: Any, **fields: Any) -> Front:
+        """The result of a run."""
+        count = self.objectives or max(int(run.state.objectives[1]), FEWEST)
+        fields["names"] = self.names or tuple(f"f{number + 1}" for number in range(count))
+        fields["maximize"] = self.maximize[:count]
+        archive = run.state.archive
+        return front_of(problem.space, problem.host, archive, run.x0, self.points, status, **fields)
+
+
+class FrontDriver(Driver):
+    """Carries the search for a front to its end, outside `jit`."""
+
+    def __init__(self, request: Request, *arguments: Any) -> None:
+        self.request = request
+        super().__init__(*arguments)
+        # Ctrl-C makes its result from the run's arrays, so no stretch may use them up.
+        self._bulk = 0.0
+
+    def _repeat(self, show: Callable[[int, Any], None]) -> Status:
+        def watch(iteration: int, best: Any) -> None:
+            state = self.now.run.state
+            fewest, most = np.asarray(state.objectives)
+            if fewest < most:
+                raise ShapeError(
+                    f"fun gave {fewest} objectives at one point and {most} at another."
+                )
+            if self.watch.progress and best.score.feasible:
+                leading = (np.asarray(state.archive.rank) == 0).sum()
+                best = f"{min(leading, self.request.points)} points"
+            show(iteration, best)
+
+        try:
+            return super()._repeat(watch)
+        except ShapeError as error:
+            if "as many inequalities" in str(error):
+                carried = 2 * len(self.request.maximize)
+                error.add_note(f"{carried} of these inequalities are pareto's own.")
+            raise
+
+    def _result(self, moment: Any, status: Status) -> Any:
+        return self.request.front(
+            self.problem,
+            moment.run,
+            status,
+            nfev=moment.saved.evaluations,
+            nit=max(int(moment.seen.steps) - 1, 0),
+            failures=moment.saved.failures,
+        )
+
+
+def traced_front(
+    request: Request, problem: Problem, budget: Budget, key: Any, mesh: Mesh | None, probes: int
+) -> Front:
+    """The whole search inside `jit` or `vmap`. `probes` evaluations have been made before it."""
+    setup, rules = budget.setup(key), Rules(np.int32(budget.iterations), None, None)
+    searcher, run = setup.searcher(problem, budget.counts), setup.first_run(problem, budget.counts)
+    run, _ = run_to_end(problem, searcher, run, rules, budget.iterations, CompiledStep(mesh))
+    status = Status.MAX_EVALUATIONS if budget.limited_by_evaluations else Status.ITERATIONS
+    spared = 0 if run.spared is None else run.spared.astype(int)
+    nfev = run.steps.astype(int) * budget.cost + probes - spared
+    fields = {"nfev": nfev, "nit": run.steps - 1, "failures": run.failures}
+    return request.front(problem, run, jnp.int32(status), **fields)
