@@ -156,7 +156,8 @@ class Averaging(Searcher):
         margin = _MARGIN * jnp.sqrt(state.scatter.variance * (1 / calls + 2 / state.steps))
         margin = jnp.minimum(margin, -state.scatter.lowest / 2)  # A chance cannot fall below 0.
         means = means.at[..., 1 : 1 + inequalities].add(margin[None, None, :inequalities])
-        lagrangian = state.lagrangian.updated(means[2, 1:], sound, doubt, inequalities)
+        reach = projection.reach(space, batch.position[1:])
+        lagrangian = state.lagrangian.updated(means[2, 1:], sound, doubt, reach, inequalities)
         scatter = state.scatter.moved()
         return state._replace(projection=projection, lagrangian=lagrangian, scatter=scatter), means
 

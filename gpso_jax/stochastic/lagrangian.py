@@ -40,24 +40,35 @@ class Lagrangian(NamedTuple):
         cost, miss, signed = values[:, 0], values[:, 1:], self._signed(inequalities)
         # A multiplier would settle between two whole numbers, so there the feasible come first.
         strict = signed & problem.space.integer.any()
-        band = jnp.where(strict, problem.tolerance[0], _BAND * self._width)
+        band = jnp.where(strict | (self.spread == 0), problem.tolerance[0], _BAND * self._width)
         excess = jnp.maximum(jnp.where(signed[None], miss, abs(miss)) - band[None], 0).sum(1)
         slack = -self.multiplier / jnp.maximum(self.penalty, jnp.finfo(float).tiny)
         miss = jnp.maximum(miss, jnp.where(signed, slack, -jnp.inf)[None])
         terms = miss * (self.multiplier[None] + self.penalty[None] / 2 * miss)
-        return Score(cost + jnp.where(strict[None], 0, terms).sum(1), excess)
+        # Points that are equally far outside tie, or the cost would lead on across a plateau.
+        merit = cost + jnp.where(strict[None], 0, terms).sum(1)
+        return Score(jnp.where(excess > 0, 0, merit), excess)
 
     def updated(
-        self, values: jax.Array, sound: jax.Array, doubt: jax.Array, inequalities: int
+        self,
+        values: jax.Array,
+        sound: jax.Array,
+        doubt: jax.Array,
+        reach: jax.Array,
+        inequalities: int,
     ) -> "Lagrangian":
         """After a generation, whose first row is its centre.
 
         μ is set so that the penalty varies among the points about as much as the rest of the
-        Lagrangian does, whatever their units.
+        Lagrangian does, whatever their units. `reach` is the spread that a round generation would
+        show. Without it a large μ would flatten the generation, which would raise μ again.
         """
         miss, limits = values[:, 1:], jnp.finfo(float)
         plain = values[:, :1] + (miss * self.multiplier[None]).sum(1, keepdims=True)
-        new = self._replace(spread=_spread(miss, sound), doubt=doubt)
+        spread = _spread(miss, sound)
+        new = self._replace(
+            spread=jnp.where(spread > 0, jnp.maximum(spread, reach), 0), doubt=doubt
+        )
         wanted = _PENALTY * jnp.maximum(_spread(plain, sound), limits.tiny**0.25) / new._width**2
         smoothed = jnp.where(self.penalty > 0, self.penalty**0.8 * wanted**0.2, wanted)
         penalty = jnp.where((wanted < limits.max**0.75) & (new.spread > 0), smoothed, self.penalty)

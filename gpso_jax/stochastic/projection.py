@@ -42,6 +42,11 @@ class Projection(NamedTuple):
         change = _least_norm(moves, changes - _product(moves, self.slopes.T)).T
         return self._replace(slopes=self.slopes + jnp.where(jnp.isfinite(change), change, 0))
 
+    def reach(self, space: Space, positions: jax.Array) -> jax.Array:
+        """How much each constraint changes over the typical distance between these points."""
+        distance = jnp.sqrt(_in_shares(space, positions).var(0).mean())
+        return distance * jnp.sqrt((self.slopes**2).sum(1))
+
     def seen(self, space: Space, position: jax.Array, miss: jax.Array) -> "Projection":
         """The model through one more point. A NaN in `miss` leaves those slopes alone."""
         pairs = jnp.stack([self.position, position]), jnp.stack([self.miss, miss])
