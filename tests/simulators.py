@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from pathlib import Path
 
 
@@ -23,3 +24,17 @@ def logged(x, folder):
 
 def fatal(x):
     os._exit(1)
+
+
+def slow(x, path):
+    with open(path, "a") as log:
+        log.write(f"{x!r}\n")
+    time.sleep(0.05)
+    return math.hypot(x - 1, 1)
+
+
+def hanging(x, path):
+    if x < 0:
+        path.write_text(str(os.getpid()))
+        sum(range(10**15))  # A loop in C, which looks for no signal.
+    return x

@@ -13,6 +13,7 @@ from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.drivers.budget import budget_for
 from gpso_jax.drivers.calls import Outcome, host_point
 from gpso_jax.drivers.host import HostEvaluator, with_counts, without_functions
+from gpso_jax.drivers.memory import Memory
 from gpso_jax.drivers.state import State, beside_32_bits, closed, opened
 from gpso_jax.drivers.steps import CompiledStep, host_step
 from gpso_jax.engine.run import Run, key_data
@@ -109,7 +110,13 @@ def step(state: State) -> State:
     if state.problem.fun is _told:
         _told(None)
     with opened(state) as working:
-        return closed(_own_step(working), state)
+        if not working.problem.host or is_traced(working) or inside_jit():
+            return closed(_own_step(working), state)
+        # The calls so far are no part of the pytree, and pass from one state to the next.
+        memory = vars(state).get("_memory") or Memory()
+        after = closed(_python_step(working, memory), state)
+    vars(after)["_memory"] = memory
+    return after
 
 
 def _is_unseen(problem: Problem) -> bool:
@@ -151,7 +158,7 @@ def _answer(state: State, values: Any, traced: bool) -> Evaluation:
             raise ValueError(f"tell expected {count} evaluations, but got {len(values)}.")
         host = HostEvaluator(state.problem)
         host.guess = state.run.counts
-        return host.joined(dict(enumerate(map(Outcome.of, values))), count)
+        return host.joined([([row], Outcome.of(each)) for row, each in enumerate(values)], count)
     given = values if isinstance(values, Evaluation) else Evaluation(values)
     if traced or not state.problem.host:
         return in_order(jnp, given, (count,))
@@ -165,8 +172,6 @@ def _answer(state: State, values: Any, traced: bool) -> Evaluation:
 def _own_step(state: State) -> State:
     problem = state.problem
     if not (is_traced(state) or inside_jit()):
-        if problem.host:
-            return _python_step(state)
         functions = tracing.current(problem.functions)
         state = replace(state, problem=problem.changed(functions=functions))
     if problem.host and problem.known_counts is None:
@@ -179,16 +184,18 @@ def _own_step(state: State) -> State:
 _step = jax.jit(CompiledStep().__call__)
 
 
-def _python_step(state: State) -> State:
-    host = HostEvaluator(state.problem)
+def _python_step(state: State, memory: Memory) -> State:
+    host = HostEvaluator(state.problem, memory=memory)
+    host.evaluations = int(state.evaluations)
     run = host_step(state.problem, state.setup, state.run, host)
     if host.interrupted:
         raise KeyboardInterrupt
+    memory.keep_info_at(np.asarray(run.best.vector))
     return State(
         state.problem.changed(known_counts=host.counts),
         state.setup,
         replace(run, failures=run.failures + host.failures),
-        state.evaluations + host.evaluations,
+        jnp.asarray(host.evaluations, int),
     )
 
 

@@ -76,6 +76,10 @@ class Budget(NamedTuple):
     modelled: bool = False
     adapts: bool = False
     """Whether the user chose neither solver nor population, so that the budget shapes both."""
+    most: int | None = None
+    """`max_evaluations`."""
+    longest: int = _MOST_STEPS
+    """The iterations that the user allows, however little the steps cost."""
 
     def setup(self, key: Any) -> Setup:
         """The start of the run with this key."""
@@ -107,13 +111,16 @@ def budget_for(
     lanes = count_of("lanes", lanes)
     if iterations is not None:
         iterations = count_of("iterations", iterations, least=0)
+    limits = most, _MOST_STEPS if iterations is None else min(iterations, _MOST_STEPS)
     adapts = population is None and _is_recommended(solver) and not problem.stochastic
     if adapts and most is not None and suits(problem, most, lanes, starts):
         # A limit in steps would mean far fewer calls here, so it keeps the usual steps.
         steps = most // lanes - 1
         if not patient and (iterations is None or iterations >= steps):
             counts = constraint_counts(problem, lanes)
-            return Budget(solver, 1, lanes, steps, True, counts, start, lanes, None, True, True)
+            return Budget(
+                solver, 1, lanes, steps, True, counts, start, lanes, None, True, True, *limits
+            )
     if population is None:
         population = max(_default_population(problem, solver, most and most // lanes), starts)
     population = count_of("population", population)
@@ -153,7 +160,7 @@ def budget_for(
     assert iterations is not None
     iterations = min(iterations, _MOST_STEPS)
     sizes = population, lanes, iterations, by_evaluations, counts
-    return Budget(solver, *sizes, start, cost, otherwise, adapts=adapts)
+    return Budget(solver, *sizes, start, cost, otherwise, False, adapts, *limits)
 
 
 def _is_recommended(solver: Hybrid) -> bool:

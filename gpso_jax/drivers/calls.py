@@ -1,12 +1,17 @@
 """One call of a host problem's functions, as it is sent to a worker."""
 
+import time
+import traceback
 import uuid
+from collections.abc import Callable, Iterable
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gpso_jax.problem.answers import Evaluation, NotRealError, ShapeError, in_order
+from gpso_jax.drivers.timeouts import Overdue, within
+from gpso_jax.problem.answers import Evaluation, NotRealError, ShapeError, in_order, info_of
 from gpso_jax.problem.functions import Call, with_guards
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take
@@ -14,6 +19,13 @@ from gpso_jax.problem.ranges import Residuals
 from gpso_jax.problem.space import Space
 
 _SEED_MASK = 2**31 - 1
+_LONGEST_FAILURE = 300
+_FIRST = "A call failed and was skipped. Later ones are only counted, in result.failures."
+_NOT_ENDED = (
+    "not ended",
+    "A call took longer than timeout= and counts as a failure, but it could not be ended: a thread "
+    "cannot be, nor can compiled code in this process. With a ProcessPoolExecutor it is killed.",
+)
 
 
 def host_point(space: Space, vectors: np.ndarray) -> Any:
@@ -49,6 +61,33 @@ class Outcome(NamedTuple):
     """What to tell the user if no call ever does better."""
     bare: bool = False
     """Whether `fun` gave an `Evaluation` with None for its constraints."""
+    failure: str | None = None
+    """Why the call failed, in one line."""
+    seconds: float = 0.0
+    info: list[Any] | None = None
+    """For each allowed point, if the function gave any."""
+    warning: tuple[str, str] | None = None
+    """A kind of trouble, and what to tell the user the first time."""
+
+    @property
+    def calls(self) -> int:
+        """How many points were evaluated."""
+        return int(np.count_nonzero(self.allowed))
+
+    def row(self, index: int) -> "Outcome":
+        """That of one of its points."""
+        if len(self.allowed) == 1:
+            return self
+        own, before = slice(index, index + 1), int(np.count_nonzero(self.allowed[:index]))
+        if not self.allowed[index]:
+            return Outcome(self.allowed[own], self.kept[own])
+        return self._replace(
+            allowed=self.allowed[own],
+            kept=self.kept[own],
+            answer=self.answer and Evaluation(*(part[before][None] for part in self.answer)),
+            seconds=self.seconds / self.calls,
+            info=self.info and [self.info[before]],
+        )
 
     @classmethod
     def of(cls, returned: Any) -> "Outcome":
@@ -61,7 +100,8 @@ class Outcome(NamedTuple):
 class Job:
     """One call. A plain object, because Dask looks inside tuples and merges equal tasks."""
 
-    def __init__(self, problem: Problem, call: Call, vectors: np.ndarray) -> None:
+    def __init__(self, problem: Problem, call: Call, vectors: np.ndarray, in_pool: bool) -> None:
+        self.timeout, self.in_pool = problem.timeout, in_pool
         self.call, self.skip, self.identity = call, problem.on_error == "skip", uuid.uuid4()
         self.guards, self.count = problem.functions.guards, len(vectors)
         self.vectorized = problem.vectorized
@@ -69,6 +109,18 @@ class Job:
         self.leaves = problem.space.structure.flatten_up_to(self.point)
 
     def __call__(self) -> Outcome:
+        began = time.perf_counter()
+        try:
+            timed = self.timeout is not None
+            outcome = within(self.timeout, self._made, self.in_pool) if timed else self._made()
+        except Overdue as overdue:
+            failure = f"Timed out after {self.timeout:g} seconds"
+            warning = ("failure", f"{_FIRST}\n{failure}.") if overdue.ended else _NOT_ENDED
+            nothing = np.ones(self.count, bool), np.zeros((self.count, 0))
+            outcome = Outcome(*nothing, failure=failure, warning=warning)
+        return outcome._replace(seconds=time.perf_counter() - began)
+
+    def _made(self) -> Outcome:
         allowed: Any = np.ones(self.count, bool)
         kept = np.zeros((self.count, 0))
         guards: list[Residuals] = []
@@ -80,17 +132,22 @@ class Job:
                 allowed = (kept <= 0).all(1)
                 if not allowed.any():
                     return Outcome(allowed, kept)
-            answer, complaint, bare = self._answer(allowed)
+            answer, complaint, first = self._answer(allowed)
         except Exception as error:
             if not self.skip or isinstance(error, ShapeError):
                 raise
             complaint = str(error) if isinstance(error, NotRealError) else None
-            return Outcome(allowed, kept, complaint=complaint)
+            failure = f"{type(error).__name__}: {' '.join(str(error).split())}"[:_LONGEST_FAILURE]
+            warning = "failure", f"{_FIRST}\n{''.join(traceback.format_exception(error))}"
+            return Outcome(allowed, kept, complaint=complaint, failure=failure, warning=warning)
         if guards:
             answer = with_guards(np, answer, take(guards, allowed))
-        return Outcome(allowed, kept, answer, complaint, bare)
+        info, rows = None, len(answer.value)
+        if info_of(first) is not None:
+            info = [info_of(first, row if self.vectorized else None, rows) for row in range(rows)]
+        return Outcome(allowed, kept, answer, complaint, _is_bare(first), info=info)
 
-    def _answer(self, allowed: np.ndarray) -> tuple[Evaluation, str | None, bool]:
+    def _answer(self, allowed: np.ndarray) -> tuple[Evaluation, str | None, Any]:
         returned: list[Any] = []
         answer = self._in_rows(self.call(*self._inputs(allowed), returned=returned))
         first, complaint = returned[0], None
@@ -98,7 +155,7 @@ class Job:
             complaint = "The objective must give real numbers, not None; is a `return` missing?"
         elif any(part is None for part in returned):
             complaint = "A constraint function returned None; is a `return` missing?"
-        return answer, complaint, _is_bare(first)
+        return answer, complaint, first
 
     def _inputs(self, allowed: np.ndarray) -> tuple[Any, Any, tuple[int, ...], Any]:
         if not self.vectorized:
@@ -108,6 +165,32 @@ class Job:
 
     def _in_rows(self, parts: Any) -> Any:
         return parts if self.vectorized else type(parts)(*(part[None] for part in parts))
+
+
+def run_all(
+    jobs: Iterable[tuple[int, Job]],
+    executor: Executor | None,
+    finished: Callable[[int, Outcome], None],
+) -> None:
+    """Run numbered jobs, and report each as it returns, even if another then ends the run."""
+    if executor is None:
+        for number, job in jobs:
+            finished(number, job())
+        return
+    futures: dict[Future[Outcome], int] = {}
+    try:
+        for number, job in jobs:
+            futures[executor.submit(job)] = number
+        for future in as_completed(list(futures)):
+            outcome = future.result()
+            finished(futures.pop(future), outcome)
+    except BrokenExecutor as error:
+        error.add_note("A worker died, or could not import the function or its arguments.")
+        raise
+    finally:
+        for future in [future for future in futures if not future.cancel()]:
+            if future.done() and future.exception() is None:
+                finished(futures[future], future.result())
 
 
 def _is_bare(returned: Any) -> bool:

@@ -17,8 +17,10 @@ from gpso_jax.backend.devices import agreed, gathered, placed
 from gpso_jax.backend.memory import check_program_fits
 from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.host import HostEvaluator, without_functions
+from gpso_jax.drivers.memory import Memory
 from gpso_jax.drivers.progress import progress_bar
-from gpso_jax.drivers.result import Interrupted, Result, Status, result_of
+from gpso_jax.drivers.result import Interrupted, Result, Status, result_of, with_calls
+from gpso_jax.drivers.spending import Spending
 from gpso_jax.drivers.steps import CompiledStep, host_step, split_of
 from gpso_jax.engine.loop import Rules, advance
 from gpso_jax.engine.run import Run
@@ -77,18 +79,31 @@ class Driver:
         self.problem, self.budget, self.setup = problem, budget, budget.setup(key)
         self.rules, self.watch = rules, watch
         self.mesh = place if isinstance(place, Mesh) else None
-        self.host = None
+        self.host, self.memory, self.spending = None, Memory(), None
         if problem.host:
-            self.host = HostEvaluator(problem, None if isinstance(place, Mesh) else place)
+            self.host = HostEvaluator(
+                problem, None if isinstance(place, Mesh) else place, self.memory
+            )
+            if budget.limited_by_evaluations and budget.most and not problem.stochastic:
+                self.spending = Spending(budget, problem.space, self.memory)
+                self.host.most = budget.most
         self.history = np.zeros(_ROOM, problem.dtype)
         self._loop: Any = None
         self._bulk = budget.lanes * budget.population * problem.space.size / _LARGE
         self._next_save, self._saved_steps = 0.0, 0
         self.now = self._first_moment()
+        self._unkept: _Moment | None = None
+        """The moment before a step that the budget cut short. A longer run makes it again."""
+        if self.spending is not None:
+            self.rules = self.rules._replace(iterations=np.int32(budget.longest))
 
     def solve(self) -> Result:
         """Run until something says stop."""
         try:
+            if self.host is not None and self.watch.checkpoint is not None:
+                self.memory.journal = self.watch.checkpoint.journal
+                if not self.watch.checkpoint.path.exists():  # Calls are kept only beside one.
+                    self._save(anyway=True)
             with progress_bar(self.watch.progress, self.budget.iterations) as show:
                 status = self._repeat(show)
         except Interrupted:
@@ -96,8 +111,10 @@ class Driver:
         except KeyboardInterrupt:
             raise Interrupted(self._result(self.now, Status.INTERRUPTED)) from None
         finally:
-            self._save()
-        if status == Status.ITERATIONS and self.budget.limited_by_evaluations:
+            journal = self.memory.journal
+            self._save(anyway=journal is not None and journal.path.exists())
+        by_steps = self.spending is not None or not self.budget.limited_by_evaluations
+        if status == Status.ITERATIONS and not by_steps:
             status = Status.MAX_EVALUATIONS
         if self.host is not None:
             self.host.check_answered()
@@ -128,11 +145,18 @@ class Driver:
         return status
 
     def _status(self) -> Status:
-        longer = self.budget.if_unconstrained
+        longer = None if self.spending else self.budget.if_unconstrained
         if longer is not None and self.now.saved.counts == (0, 0):
             self.budget = longer._replace(solver=self.budget.solver)
             self.rules = self.rules._replace(iterations=longer.iterations)
-        return Status(int(self.rules.status(self.problem, self.now.seen)))
+        status = Status(int(self.rules.status(self.problem, self.now.seen)))
+        if self.host is None or status == Status.TARGET:
+            return status
+        if not self.problem.stochastic and self.memory.left_of(self.problem.space) <= 0:
+            return Status.EXHAUSTED
+        if self.spending is None or status:
+            return status
+        return self.spending.status(int(self.now.seen.steps), self.now.saved)
 
     def _callback_stops(self) -> bool:
         if self.watch.callback is None:
@@ -169,7 +193,9 @@ class Driver:
             self.budget = self.budget.resumed(self._saved_steps, saved.evaluations)
             self.rules = self.rules._replace(iterations=np.int32(self.budget.iterations))
             if self.host is not None:
-                self.host.counts, self.host.evaluations, self.host.failures = saved
+                self.host.counts, self.host.evaluations, self.host.failures = saved[:3]
+                self.memory.restore(*checkpoint.calls, saved.evaluations)
+                self.memory.keep_info_at(np.asarray(run.best.vector))
                 self.host.answered = saved.counts is not None
         if self.mesh is not None:
             shards = CompiledStep(self.mesh).shards(self.setup.searcher(self.problem, run.counts))
@@ -196,15 +222,24 @@ class Driver:
         return _Moment(run, seen, Saved(run.counts, saved.evaluations + made * self.budget.cost, 0))
 
     def _host_step(self, host: HostEvaluator) -> _Moment:
-        run = host_step(self.problem, self.setup, self.now.run, host)
+        (run, seen, before), rest = self.now, None
+        if self.spending is not None:
+            run, rest = (
+                self.spending.replanned(run, int(seen.steps), before),
+                self.spending.rest(before),
+            )
+        run = host_step(self.problem, self.setup, run, host, rest)
         if run.audit is not None:
             # Calls that were never made are not failures, so a broken step tells nothing.
             run = self.now.run if host.interrupted else self._heeded(run)
-        moment = _Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures))
+        idle = before.idle + 1 if host.evaluations == before.evaluations else 0
+        moment = _Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures, idle))
+        self.memory.keep_info_at(moment.seen.best.vector)
         best, worst = moment.seen.best, worst_value(self.problem)
         self._remember(int(self.now.seen.steps), [best.value if best.score.feasible else worst])
         if host.interrupted:  # The broken step gives its best point, but is not kept.
             raise Interrupted(self._result(moment, Status.INTERRUPTED)) from None
+        self._unkept = self.now if host.cut_short else None
         return moment
 
     def _heeded(self, run: Run) -> Run:
@@ -217,27 +252,30 @@ class Driver:
             self.history = np.resize(self.history, 2 * stop)
         self.history[start:stop] = values
 
-    def _save(self) -> None:
-        steps, began = int(self.now.seen.steps), time.monotonic()
-        if self.watch.checkpoint is not None and steps > self._saved_steps:
-            run = gathered(self.now.run)
+    def _save(self, anyway: bool = False) -> None:
+        now, began = self._unkept or self.now, time.monotonic()
+        steps = int(now.seen.steps)
+        if self.watch.checkpoint is not None and (anyway or steps > self._saved_steps):
+            run = gathered(now.run)
+            calls = () if self.host is None else self.memory.lines(now.saved.evaluations)
             if jax.process_index() == 0 or self.mesh is None:
-                self.watch.checkpoint.save(run, self.history[:steps], self.now.saved)
+                self.watch.checkpoint.save(run, self.history[:steps], now.saved, calls)
             self._saved_steps = steps
             self._next_save = began + (time.monotonic() - began) / _SAVING_SHARE
 
     def _result(self, moment: _Moment, status: Status) -> Result:
         steps = int(moment.seen.steps)
         history = self.history[1:steps] if steps else self.history[:0]
-        return result_of(
+        result = result_of(
             self.problem,
-            moment.seen.best,
+            moment.seen,
             status,
             nfev=moment.saved.evaluations,
             nit=max(steps - 1, 0),
             history=history,
             failures=moment.saved.failures,
         )
+        return with_calls(result, self.problem, self.host and self.memory)
 
 
 _heeded = jax.jit(Rules.heeded)

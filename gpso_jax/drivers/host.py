@@ -1,12 +1,17 @@
 """Evaluating functions that JAX cannot trace."""
 
-from concurrent.futures import BrokenExecutor, Executor, Future
+import sys
+import warnings
+from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from gpso_jax.drivers.calls import Job, Outcome, seeds_of
+from gpso_jax.drivers.calls import Job, Outcome, run_all, seeds_of
+from gpso_jax.drivers.memory import Memory
+from gpso_jax.drivers.records import Record, keys_of
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.functions import Evaluation, Functions, ShapeError
 from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
@@ -20,11 +25,22 @@ class HostEvaluator:
     """Evaluates batches of vectors in plain Python, and counts the calls.
 
     After Ctrl-C it calls nothing more and answers NaN, so that the step under way can still keep
-    the best of the points that were finished.
+    the best of the points that were finished. So it does for the points beyond `most`. With
+    a memory, it calls for no point twice.
     """
 
-    def __init__(self, problem: Problem, executor: Executor | None = None) -> None:
-        self.problem, self.executor = problem, executor
+    def __init__(
+        self,
+        problem: Problem,
+        executor: Executor | None = None,
+        memory: Memory | None = None,
+        said: set[str] | None = None,
+    ) -> None:
+        self.problem, self.executor, self.memory = problem, executor, memory
+        self.said = said if said is not None else set() if memory is None else memory.said
+        """The kinds of warning that have been given."""
+        self.most, self.cut_short = sys.maxsize, False
+        """The most evaluations, and whether a batch has had points left over."""
         self.counts = problem.known_counts
         """How many inequalities and equalities there are, once a call has shown it."""
         self.evaluations = self.failures = 0
@@ -42,43 +58,59 @@ class HostEvaluator:
         return self.counts or self.guess
 
     def __call__(self, vectors: Any, keys: Any = None) -> Evaluation:
-        problem, vectors = self.problem, np.asarray(vectors)
-        size = (problem.batch_size or len(vectors)) if problem.vectorized else 1
-        seeds = None if keys is None else seeds_of(keys).tolist()
-        if seeds and len(set(seeds)) > 1:  # A call has one seed.
-            size = 1
-        outcomes: dict[int, Outcome] = {}
+        vectors, memory = np.asarray(vectors), self.memory
+        seeds = [None] * len(vectors) if keys is None else seeds_of(keys).tolist()
+        records: dict[int, Record] = {}
+        rows, repeats, names = self._sorted(vectors, seeds, records)
+        size = (self.problem.batch_size or len(vectors)) if self.problem.vectorized else 1
+        size = size if len(set(seeds)) == 1 else 1  # A call has one seed.
+        places = {row: [row] for row in records}
         try:
-            starts = () if self.interrupted else range(0, len(vectors), size)
             with as_the_user_set():
-                parts = {start: vectors[start : start + size] for start in starts}
-                self._run(parts, seeds, outcomes)
+                # Where a point is ruled out, the budget has room for another.
+                while rows and not self.interrupted and (room := self._room(records)) > 0:
+                    now, rows = rows[:room], rows[room:]
+                    parts = {now[i]: now[i : i + size] for i in range(0, len(now), size)}
+                    places |= parts
+                    self._run({i: (vectors[part], seeds[i]) for i, part in parts.items()}, records)
         except KeyboardInterrupt:
             self.interrupted = True
+        self.cut_short |= bool(rows)
+        outcomes = []
+        for first, record in sorted(records.items()):
+            outcomes.append((places[first], record.outcome))
+            self._count(record)
+        if memory is not None:
+            outcomes += [
+                ([row], memory.recalled(names[row])) for row in repeats if names[row] in memory
+            ]
+            memory.pending.clear()
+            memory.trim()
         return self.joined(outcomes, len(vectors))
 
-    def joined(self, outcomes: dict[int, Outcome], count: int) -> Evaluation:
-        """The answer for `count` points, given the outcomes by the index of their first point."""
-        for outcome in sorted(outcomes.values(), key=lambda outcome: outcome.bare):
+    def joined(self, outcomes: list[tuple[list[int], Outcome]], count: int) -> Evaluation:
+        """The answer for `count` points, given outcomes with the rows that they are for."""
+        for _, outcome in sorted(outcomes, key=lambda pair: pair[1].bare):
             self._note(outcome)
         if self.counts is None:
-            seen = [_counts_of(o.answer) for o in outcomes.values() if o.answer is not None]
-            seen += [(outcome.kept.shape[1], 0) for outcome in outcomes.values()]
+            seen = [_counts_of(o.answer) for _, o in outcomes if o.answer is not None]
+            seen += [(outcome.kept.shape[1], 0) for _, outcome in outcomes]
             self.guess = max([self.guess, *seen], key=sum)
         shapes = [(), *((number,) for number in self.shape)]
         whole = Evaluation(*(np.full((count, *s), np.nan, self.problem.dtype) for s in shapes))
         with np.errstate(over="ignore"):
-            for start, (allowed, kept, answer, *_) in outcomes.items():
-                place = slice(start, start + len(allowed))
+            for rows, (allowed, kept, answer, *_) in outcomes:
+                place = np.array(rows)
                 if 0 < kept.shape[1] <= whole.ineq.shape[1]:
                     whole.ineq[place, -kept.shape[1] :] = kept
                 if answer is None:
                     continue
+                place = place[allowed]
                 if _counts_of(answer) == self.shape:
                     for array, part in zip(whole, answer, strict=True):
-                        array[place][allowed] = part
+                        array[place] = part
                 elif sum(self.shape) or not np.isfinite(answer.value).any():
-                    whole.value[place][allowed] = answer.value
+                    whole.value[place] = answer.value
         return whole
 
     def check_answered(self) -> None:
@@ -86,42 +118,62 @@ class HostEvaluator:
         if self.complaint and not self.answered:
             raise ShapeError(self.complaint)
 
-    def _run(self, parts: dict[int, np.ndarray], seeds: Any, outcomes: dict[int, Outcome]) -> None:
+    def _sorted(
+        self, vectors: np.ndarray, seeds: list[Any], records: dict[int, Record]
+    ) -> tuple[list[int], list[int], list[bytes]]:
+        """The rows that need a call, those that repeat one, and the names of all.
+
+        Calls that a checkpoint has paid for go straight into `records`.
+        """
+        memory, rows, repeats, asked = self.memory, [], [], set()
+        if memory is None:
+            return list(range(len(vectors))), [], []
+        names = keys_of(vectors)
+        if seeds[0] is not None:
+            names = [keys_of(row[None], seed)[0] for row, seed in zip(vectors, seeds, strict=True)]
+        for row, name in enumerate(names):
+            if seeds[row] is None and (name in asked or name in memory):
+                repeats.append(row)
+            elif name in memory.prepaid and self._room(records) > 0:
+                records[row] = memory.redeemed(name)
+            else:
+                rows.append(row)
+            asked.add(name)
+        return rows, repeats, names
+
+    def _room(self, records: dict[int, Record]) -> int:
+        """How many more points may be evaluated."""
+        return self.most - self.evaluations - sum(each.outcome.calls for each in records.values())
+
+    def _run(self, parts: dict[int, tuple[np.ndarray, Any]], records: dict[int, Record]) -> None:
         call = self.problem.functions.bind(self.problem.space.order)
+        in_pool = isinstance(self.executor, ProcessPoolExecutor)
         jobs = (
-            (start, Job(self.problem, call.with_key(seeds[start]) if seeds else call, part))
-            for start, part in parts.items()
+            (first, Job(self.problem, call if seed is None else call.with_key(seed), rows, in_pool))
+            for first, (rows, seed) in parts.items()
         )
-        if self.executor is None:
-            for start, job in jobs:
-                outcomes[start] = job()
-            return
-        futures: dict[int, Future[Outcome]] = {}
-        try:
-            for start, job in jobs:
-                futures[start] = self.executor.submit(job)
-            for start, future in futures.items():
-                outcomes[start] = future.result()
-        except BrokenExecutor as error:
-            error.add_note("A worker died, or could not import the function or its arguments.")
-            raise
-        except KeyboardInterrupt:
-            for future in futures.values():
-                future.cancel()
-            for start, future in futures.items():
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    outcomes[start] = future.result()
-            raise
-        finally:
-            for future in futures.values():
-                future.cancel()
+
+        def finished(first: int, outcome: Outcome) -> None:
+            records[first] = Record(*parts[first], outcome._replace(warning=None))
+            if self.memory is not None:
+                self.memory.finished(records[first])
+            if outcome.warning is not None and outcome.warning[0] not in self.said:
+                self.said.add(outcome.warning[0])
+                warnings.warn(outcome.warning[1], stacklevel=callers_level())
+
+        run_all(jobs, self.executor, finished)
+
+    def _count(self, record: Record) -> None:
+        if self.memory is not None:
+            self.memory.count(record, self.evaluations)
+        self.evaluations += record.outcome.calls
+        if record.outcome.answer is None:
+            self.failures += record.outcome.calls
 
     def _note(self, outcome: Outcome) -> None:
-        answer, calls = outcome.answer, int(outcome.allowed.sum())
-        self.evaluations += calls
+        answer = outcome.answer
         self.complaint = self.complaint or outcome.complaint
         if answer is None:
-            self.failures += calls
             return
         counts = _counts_of(answer)
         # One NaN may stand for any number of constraints, and a point without a value needs none.
@@ -148,7 +200,9 @@ def _has_a_whole_row(answer: Evaluation) -> bool:
 
 def without_functions(problem: Problem) -> Problem:
     """What the parts of a step that evaluate nothing need, so that problems can share them."""
-    return problem.changed(functions=None, vectorized=False, batch_size=None, on_error="raise")
+    return problem.changed(
+        functions=None, vectorized=False, batch_size=None, on_error="raise", timeout=None
+    )
 
 
 def with_counts(problem: Problem) -> tuple[Problem, int]:
@@ -190,9 +244,10 @@ def evaluate_by_callback(
 
     Also counts the failures, and the points that were ruled out and so cost no call.
     """
+    said: set[str] = set()
 
     def evaluate(functions: Functions, vectors: Any, keys: Any) -> tuple[Evaluation, np.ndarray]:
-        evaluator = HostEvaluator(problem.changed(functions=jax.device_get(functions)))
+        evaluator = HostEvaluator(problem.changed(functions=jax.device_get(functions)), said=said)
         answer = evaluator(vectors, keys)
         if evaluator.interrupted:
             raise KeyboardInterrupt

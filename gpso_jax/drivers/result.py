@@ -1,5 +1,6 @@
 """What a run returns."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.drivers.calls import host_point
+from gpso_jax.drivers.log import Log
+from gpso_jax.drivers.memory import Memory
 from gpso_jax.engine.loop import Status
-from gpso_jax.engine.run import Best
+from gpso_jax.engine.run import Run
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree
+from gpso_jax.table import Table
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
@@ -28,6 +32,11 @@ _MESSAGES = {
     Status.NO_FINITE_VALUE: (
         "No point gave a finite value: all were NaN, infinite or failed. Check the function and "
         "the bounds, or pass a point that works as x0."
+    ),
+    Status.EXHAUSTED: "The space is exhausted: every point was tried, so x is the best there is.",
+    Status.STALLED: (
+        "The search only repeated points that it had tried, so the rest of the budget was not "
+        "spent. Try another key or algorithm."
     ),
 }
 _NO_ESTIMATE = np.array(["", " No fresh calls have judged x yet, so fun is NaN."], object)
@@ -57,6 +66,17 @@ class Result:
     """The evaluations that raised and were skipped."""
     error: Any = 0.0
     """The standard error of `fun` if the problem is stochastic, else 0. NaN before any estimate."""
+    ineq: Any = None
+    """The inequalities at `x`, as one flat array."""
+    eq: Any = None
+    """The same for the equalities."""
+    info: Any = None
+    """The `info` of the `Evaluation` at `x`."""
+
+    @property
+    def log(self) -> Table | None:
+        """For a host problem outside `jit`, a row for each call. It is no part of the pytree."""
+        return vars(self)["_log"].table if "_log" in vars(self) else None
 
     @property
     def success(self) -> Any:
@@ -115,9 +135,21 @@ def _show(tree: Any) -> str:
     return repr(jax.tree.map(leaf, tree))
 
 
-def result_of(problem: Problem, best: Best, status: Any, **fields: Any) -> Result:
+def with_calls(result: Result, problem: Problem, memory: Memory | None) -> Result:
+    """A host run's result with its `info` and its log."""
+    if memory is not None:
+        result = replace(result, info=memory.info[1])
+        vars(result)["_log"] = Log(problem, memory, int(result.nfev))
+    return result
+
+
+def result_of(problem: Problem, run: Run, status: Any, **fields: Any) -> Result:
     """The result for a run's best point. Outside a trace this compiles nothing."""
-    if is_traced((problem, best, status)):
+    best, traced = run.best, is_traced((problem, run.best, status))
+    constraints = np.zeros(0, problem.dtype) if best.constraints is None else best.constraints
+    constraints = (jnp if traced else np).asarray(constraints)
+    fields |= {"ineq": constraints[: run.counts[0]], "eq": constraints[run.counts[0] :]}
+    if traced:
         error, given = jnp.zeros_like(best.value) if best.error is None else best.error, status
         # Bad traced bounds became NaN, which a function need not pass on.
         finite = (best.score.cost < jnp.inf) & ~jnp.isnan(problem.space.low).any()

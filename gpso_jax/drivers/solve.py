@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -103,13 +104,18 @@ def solve(
                 max_evaluations = count_of("max_evaluations", max_evaluations) - probes
         limits = population, iterations, max_evaluations, x0, lanes
         budget = budget_for(problem, algorithm, *limits, patient=patience is not None)
+        informs = _informs(problem)
+        if informs and max_evaluations is not None:
+            limits = population, iterations, max(max_evaluations - 1, 1), x0, lanes
+            budget = budget_for(problem, algorithm, *limits, patient=patience is not None)
         if patience is not None and not is_traced(patience):
             patience = np.int32(min(count_of("patience", patience), 2**31 - 1))
         if target is not None:
             target = (jnp if is_traced(target) else np).asarray(target, problem.dtype)
         rules = Rules(np.int32(budget.iterations), target, patience)
         if traced:
-            return _solve_traced(problem, budget, words, rules, mesh, probes)
+            result = _solve_traced(problem, budget, words, rules, mesh, probes)
+            return _with_info(problem, result) if informs else result
         sizes = Sizes(budget.population, budget.lanes, budget.counts, budget.adapts)
         watch = Watch(
             deadline=math.inf if time_limit is None else began + time_limit,
@@ -120,7 +126,8 @@ def solve(
             if checkpoint is None
             else Checkpoint(checkpoint, problem, budget.solver, sizes, words),
         )
-        return Driver(problem, budget, words, rules, watch, executor or mesh).solve()
+        result = Driver(problem, budget, words, rules, watch, executor or mesh).solve()
+        return _with_info(problem, result) if informs else result
 
 
 def minimize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
@@ -206,6 +213,16 @@ def check_options(
         raise ValueError("devices= needs a traced function. With host=True, use executor=.")
 
 
+def _informs(problem: Problem) -> bool:
+    """Whether a traced function has an `info`, which the compiled step does not carry along."""
+    version = problem.functions.version
+    return bool(version and version.informs and not (problem.stochastic or problem.guarded))
+
+
+def _with_info(problem: Problem, result: Result) -> Result:
+    return replace(result, info=problem.evaluate(result.x).info, nfev=result.nfev + 1)
+
+
 def _solve_traced(
     problem: Problem, budget: Budget, key: Any, rules: Rules, mesh: Mesh | None, probes: int
 ) -> Result:
@@ -220,7 +237,7 @@ def _solve_traced(
         status = jnp.where(status == int(Status.ITERATIONS), int(Status.MAX_EVALUATIONS), status)
     return result_of(
         problem,
-        run.best,
+        run,
         status,
         nfev=run.steps.astype(int) * budget.cost + probes - spared,
         nit=run.steps - 1,

@@ -13,7 +13,7 @@ from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.drivers.budget import Setup
 from gpso_jax.drivers.calls import seeds_of
-from gpso_jax.drivers.result import Result, Status, result_of
+from gpso_jax.drivers.result import Result, Status, result_of, with_calls
 from gpso_jax.engine.population import swarm_in
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
@@ -59,15 +59,16 @@ class State:
         """The best point so far. Its `history` is empty."""
         xp: Any = jnp if is_traced(self) else np
         problem = _widened(self).problem if _is_wide(self) else self.problem
-        return result_of(
+        result = result_of(
             problem,
-            self.run.best,
+            self.run,
             int(Status.RUNNING),
             nfev=xp.asarray(self.evaluations)[()],
             nit=xp.maximum(xp.asarray(self.run.steps) - 1, 0),
             history=xp.zeros(0, problem.dtype),
             failures=xp.asarray(self.run.failures)[()],
         )
+        return with_calls(result, problem, vars(self).get("_memory"))
 
 
 def beside_32_bits(state: State, problem: Problem) -> State:

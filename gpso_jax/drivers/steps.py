@@ -65,16 +65,25 @@ def _lanes_step(common: tuple[Problem, Lanes], run: Run) -> Run:
     return replace(after, best=agreed.best, improved_at=agreed.improved_at)
 
 
-def host_step(problem: Problem, setup: Setup, run: Run, host: HostEvaluator) -> Run:
-    """The step in plain Python, so that a simulator's exception arrives as it was raised."""
+def host_step(
+    problem: Problem, setup: Setup, run: Run, host: HostEvaluator, instead: Any = None
+) -> Run:
+    """The step in plain Python, so that a simulator's exception arrives as it was raised.
+
+    Vectors that are evaluated `instead` of the searcher's only compete for the best point.
+    """
     problem = without_functions(problem)
     searcher = setup.searcher(problem, run.counts)
-    vectors = waiting(problem, searcher, run)
+    vectors = waiting(problem, searcher, run) if instead is None else instead
     host.guess = run.counts
     answer = host(vectors, *keys_for(run, vectors))
     if host.shape != run.counts:
         run = setup.resized(problem, run, host.shape)
         searcher = setup.searcher(problem, run.counts)
+    if instead is not None:
+        return replace(
+            jax.jit(Run.keeping_best)(run, problem, vectors, answer), steps=run.steps + 1
+        )
     learned = jitted(told, OLDER_EMITTERS) if setup.modelled else told
     run = learned(problem, searcher, run, vectors, answer)
     return step(problem, searcher, run, host) if searcher.unfinished(run.state) else run

@@ -19,7 +19,7 @@ Step = Callable[[Problem, Searcher, Run], Run]
 
 
 class Status(IntEnum):
-    """Why a run ended. The last two take the place of the others when they apply."""
+    """Why a run ended. 8 and 9 take the place of the others when they apply."""
 
     RUNNING = 0
     ITERATIONS = 1
@@ -31,6 +31,8 @@ class Status(IntEnum):
     INTERRUPTED = 7
     NO_FEASIBLE_POINT = 8
     NO_FINITE_VALUE = 9
+    EXHAUSTED = 10
+    STALLED = 11
 
 
 class Rules(NamedTuple):

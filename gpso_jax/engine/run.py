@@ -30,6 +30,8 @@ class Best:
     score: Score
     error: jax.Array | None = None
     """If the problem is stochastic, the standard error of `value`: NaN before any estimate."""
+    constraints: jax.Array | None = None
+    """The inequalities and then the equalities, if there are any."""
 
     @classmethod
     def of_audit(cls, problem: Problem, audit: Audit, inequalities: int) -> "Best":
@@ -38,7 +40,8 @@ class Best:
         answer = Evaluation(mean[0], mean[1:split], mean[split:])
         # No mean of noisy values is exactly 0, so an equality gets the benefit of the doubt.
         doubted = answer._replace(eq=jnp.maximum(abs(answer.eq) - _DOUBT * error[split:], 0))
-        return cls(audit.vector, mean[0], violation(answer), score(problem, doubted), error[0])
+        found = cls(audit.vector, mean[0], violation(answer), score(problem, doubted), error[0])
+        return replace(found, constraints=mean[1:]) if len(mean) > 1 else found
 
     def candidate(self, problem: Problem) -> Candidate:
         """The point as searchers know it."""
@@ -48,6 +51,9 @@ class Best:
         """The better of this and the best of a batch."""
         batch = Best(vectors, answer.value, violation(answer), score(problem, answer))
         found = take(batch, batch.score.argbest())
+        if self.constraints is not None:
+            row = take(answer, batch.score.argbest())
+            found = replace(found, constraints=jnp.concatenate([row.ineq, row.eq]))
         return where(found.score.beats(self.score) | jnp.isnan(self.value), found, self)
 
     def feasible_value(self, problem: Problem) -> jax.Array:
@@ -148,9 +154,10 @@ def begin(
     x0 = None if start is None else space.encode(start)
     brief = Brief(counts, iterations, space.start_box, x0, x0 is not None and space.model is None)
     worst = Score.worst((), brief.constrained)
+    constraints = jnp.full(sum(counts), unknown) if brief.constrained else None
     run = Run(
         state=None,
-        best=Best(jnp.zeros(space.vector_size, float), unknown, unknown, worst),
+        best=Best(jnp.zeros(space.vector_size, float), unknown, unknown, worst, None, constraints),
         x0=Given(brief.x0, start) if brief.given and LOG in space.kinds else None,
         seed=seed_of(key),
         steps=jnp.int32(0),

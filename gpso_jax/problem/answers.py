@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterator, ValuesView
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,16 +13,60 @@ from gpso_jax.problem.pytree import float_type, is_traced
 _LAZY = Iterator | ValuesView
 
 
-class Evaluation(NamedTuple):
-    """What `fun` may return when one simulation gives the objective and the constraints.
-
-    The point is feasible if `ineq` ≤ 0 and `eq` = 0, within the problem's tolerance. Each is a
-    number, an array, or a list or dict of them.
-    """
-
+class _Values(NamedTuple):
     value: Any
     ineq: Any = None
     eq: Any = None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Evaluation(_Values):
+    """What `fun` may return when one simulation gives the objective and the constraints.
+
+    The point is feasible if `ineq` ≤ 0 and `eq` = 0, within the problem's tolerance. Each is a
+    number, an array, or a list or dict of them. `info` is anything else that the simulation found.
+    It is no part of the tuple, so `value, ineq, eq = evaluation` holds.
+    """
+
+    info: Any = None
+
+    def __new__(cls, value: Any, ineq: Any = None, eq: Any = None, info: Any = None) -> Self:
+        self = tuple.__new__(cls, (value, ineq, eq))
+        if info is not None:
+            self.info = info
+        return self
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return text if self.info is None else f"{text[:-1]}, info={self.info!r})"
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return type(self)(**{**self._asdict(), "info": self.info, **changes})
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        """As a pytree it includes `info`, which can so leave a jitted function."""
+        return list(zip(_KEYS, (*self, self.info), strict=True)), None
+
+    @classmethod
+    def tree_unflatten(cls, static: None, children: Any) -> Self:
+        """Undo `tree_flatten_with_keys`."""
+        return cls(*children)
+
+
+_KEYS = tuple(map(jax.tree_util.GetAttrKey, (*_Values._fields, "info")))
+
+
+def info_of(returned: Any, row: int | None = None, rows: int = 1) -> Any:
+    """The `info` in what `fun` returned. Of a batch, one row of whatever has an entry for each."""
+    info = returned.info if isinstance(returned, Evaluation) else None
+    if row is None:
+        return info
+
+    def has_rows(node: Any) -> bool:
+        is_list = isinstance(node, list) and len(node) == rows
+        return is_list or getattr(node, "shape", ())[:1] == (rows,)
+
+    return jax.tree.map(lambda node: node[row] if has_rows(node) else node, info, is_leaf=has_rows)
 
 
 class ShapeError(ValueError):

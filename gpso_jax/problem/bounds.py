@@ -15,6 +15,7 @@ from gpso_jax.problem.variables import Choice, Integer, Real, Variable
 REAL, LOG, INTEGER = 0, 1, 2
 """How a coordinate is searched."""
 
+_MOST_DECIMALS = 9
 _TWO_ARRAYS = "For an array of lower bounds and one of upper bounds, write Real(lower, upper)."
 
 
@@ -27,6 +28,8 @@ class Slot(NamedTuple):
     """Whether the function receives an integer type."""
     labels: tuple[Opaque, ...] | None = None
     """The values of a host function's `Choice`."""
+    stepped: bool = False
+    """Whether a vector holds a number of steps, and the table is that of `at_steps`."""
 
 
 class Block(NamedTuple):
@@ -48,9 +51,20 @@ def variable_block(name: str, variable: Variable, host: bool) -> Block:
         raise TypeError(
             f"Variable {name} must be a Real, Integer, Binary or Choice, not {variable!r}."
         )
+    if isinstance(variable, Real) and variable.step is not None:
+        return _stepped_block(name, variable)
     whole = isinstance(variable, Integer)
     kind = INTEGER if isinstance(variable, Integer) else LOG if variable.log else REAL
     return _block(name, variable.low, variable.high, variable.shape, kind, whole)
+
+
+def at_steps(xp: Any, table: Any, steps: Any) -> Any:
+    """The values of a `Real` with a step. The table's rows are low, step, a scale, and high.
+
+    The first two are multiplied by the scale, so that 3 steps of 0.1 are 3 / 10, which is 0.3.
+    """
+    low, step, scale, high = (xp.broadcast_to(row, steps.shape) for row in table)
+    return xp.minimum((low + steps * step) / scale, high)
 
 
 def is_scipy_form(space: Any) -> bool:
@@ -168,6 +182,28 @@ def _checked(
     empty = inner_low > inner_high
     refuse(empty & (low < high), f"no {dtype} number lies in this range{advice}")
     return np.where(empty, near_low, inner_low), np.where(empty, near_low, inner_high)
+
+
+def _stepped_block(name: str, variable: Real) -> Block:
+    given = [_as_floats(name, part) for part in (variable.low, variable.high, variable.step)]
+    xp: Any = jnp if is_traced(given) else np
+    if variable.log:
+        raise ValueError(f"Variable {name}: step and log=True exclude each other. Use a Choice.")
+    if xp is np and not (np.isfinite(given[2]) & (given[2] > 0)).all():
+        raise ValueError(f"Variable {name}: step must be a number above 0, not {variable.step!r}.")
+    shape = _block(name, given[0] + 0 * given[2], given[1], variable.shape, REAL, False).slot.shape
+    low, high, step = (xp.broadcast_to(part, shape) for part in given)
+    # A `high` that misses a multiple only by rounding is included.
+    rounding = 4 * np.finfo(low.dtype).eps * (abs(low) + abs(high))
+    block = _block(name, 0, xp.floor((high - low + rounding) / step), shape, INTEGER, False)
+    rows = [low, step, xp.ones(shape), high]
+    for scale in 10.0 ** np.arange(_MOST_DECIMALS + 1) if xp is np else ():
+        whole = np.round(np.multiply([low, step], scale))
+        if (whole / scale == [low, step]).all():
+            rows = [*whole, np.full(shape, scale), high]
+            break
+    table = xp.stack(rows).astype(float_type())
+    return block._replace(slot=block.slot._replace(stepped=True), table=table)
 
 
 def _choice_block(name: str, choice: Choice, host: bool) -> Block:

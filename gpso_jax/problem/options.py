@@ -11,6 +11,8 @@ from gpso_jax.problem.pytree import float_type, is_traced
 from gpso_jax.problem.space import Space
 from gpso_jax.problem.variables import Integer, Real
 
+_LONGEST_TIMEOUT = 2**31 / 1000
+
 
 def limits(space: Any, integrality: Any, tolerance: Any, host: bool) -> dict[str, Any]:
     """The attributes of a problem that depend on JAX's precision."""
@@ -20,7 +22,7 @@ def limits(space: Any, integrality: Any, tolerance: Any, host: bool) -> dict[str
 
 def bounds_in(space: Any) -> list[Any]:
     """The bounds of a space as the user wrote it."""
-    return [[v.low, v.high] if isinstance(v, Real | Integer) else v for v in jax.tree.leaves(space)]
+    return [vars(v) if isinstance(v, Real | Integer) else v for v in jax.tree.leaves(space)]
 
 
 def count_of(name: str, value: Any, least: int = 1) -> int:
@@ -56,6 +58,17 @@ def check_takes_key(fun: Any, arguments: int) -> None:
         raise TypeError(
             f"With stochastic=True, fun is called as fun(point, key, *args), but takes {signature}."
         ) from None
+
+
+def timeout_of(seconds: Any, host: bool) -> float | None:
+    """Check `timeout`. One too long for the system's timers is none."""
+    if seconds is None:
+        return None
+    if not host:
+        raise ValueError("timeout= needs host=True; a compiled call cannot be ended.")
+    if is_traced(seconds) or np.ndim(seconds) or not is_real(seconds) or not seconds > 0:
+        raise ValueError(f"timeout must be a number of seconds above 0, not {seconds!r}.")
+    return float(seconds) if seconds < _LONGEST_TIMEOUT else None
 
 
 def is_real(value: Any) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpso_jax.backend.branching import when
 from gpso_jax.problem import tracing
+from gpso_jax.problem.answers import info_of
 from gpso_jax.problem.bounds import warn_if_ambiguous
 from gpso_jax.problem.functions import Evaluation, Functions, ShapeError, with_guards
 from gpso_jax.problem.options import (
@@ -21,6 +22,7 @@ from gpso_jax.problem.options import (
     counts_of,
     is_real,
     limits,
+    timeout_of,
 )
 from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.pytree import float_type, is_traced, take, where
@@ -39,6 +41,7 @@ _STATIC = (
     "known_counts",
     "guarded",
     "stochastic",
+    "timeout",
 )
 
 
@@ -71,6 +74,7 @@ class Problem:
             inside `jit` or `sweep`, where finding out costs an evaluation.
         stochastic: Calls differ at one point, and their mean counts. The functions are called as
             `fun(point, key, *args)`, and a host function gets an integer seed for a key.
+        timeout: A host call that takes more seconds than this is ended, and counts as a failure.
         name: A name for reports.
         optimum: The known optimal value, for reports. No solver sees it, nor the name.
 
@@ -106,6 +110,7 @@ class Problem:
         on_error: str = "raise",
         constraint_counts: tuple[int, int] | None = None,
         stochastic: bool = False,
+        timeout: float | None = None,
         name: str | None = None,
         optimum: Any = None,
     ) -> None:
@@ -118,7 +123,7 @@ class Problem:
         if optimum is not None and (np.ndim(optimum) or not is_real(optimum)):
             raise ValueError(f"optimum must be the optimal value, a number, not {optimum!r}.")
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
-        self.stochastic = bool(stochastic)
+        self.stochastic, self.timeout = bool(stochastic), timeout_of(timeout, host)
         if stochastic:
             check_takes_key(fun, len(self.functions.args))
         if stochastic and not host:
@@ -189,15 +194,16 @@ class Problem:
         def everything() -> Evaluation:
             given = (xp, self.space.point(leaves), (1,) if self.vectorized else (), leaves)
             guards = [call.guard(index, *given) for index in self.functions.guards]
-            return with_guards(xp, call(*given), guards)
+            returned: list[Any] = []
+            answer = with_guards(xp, call(*given, returned), guards)
+            info = info_of(returned[0], 0 if self.vectorized else None)
+            return Evaluation(*(take(answer, 0) if self.vectorized else answer), info)
 
         if self.host:
-            answer = everything()
-        else:
-            whole = any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
-            with tracing.full_precision():
-                answer = tracing.eagerly(everything) if whole else everything()
-        return Evaluation(*(part[0] for part in answer)) if self.vectorized else answer
+            return everything()
+        whole = any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
+        with tracing.full_precision():
+            return tracing.eagerly(everything) if whole else everything()
 
     def changed(self, **fields: Any) -> "Problem":
         """A copy with some attributes replaced, unchecked."""

@@ -199,7 +199,9 @@ class Space:
             leaf = vectors[..., start:stop].reshape(vectors.shape[:-1] + slot.shape)
             if slot.whole:
                 leaf = leaf.astype(f"int{8 * vectors.dtype.itemsize}")
-            if slot.labels is not None and xp is np and (table is None or not leaf.ndim):
+            if slot.stepped:
+                leaf = xp.asarray(bounds.at_steps(xp, table, leaf))
+            elif slot.labels is not None and xp is np and (table is None or not leaf.ndim):
                 leaf = _label_array(slot)[leaf]
             elif table is not None:
                 leaf = xp.asarray(table)[leaf]

@@ -59,7 +59,17 @@ def flatten(space: Space, point: Any) -> Any:
             raise ValueError(
                 f"variable {slot.name} has shape {array.shape}; expected {slot.shape}."
             )
-        if table is not None and slot.labels is None:
+        if slot.stepped:
+            low, step, scale, _ = (xp.broadcast_to(row, array.shape) for row in table)
+            steps = (array * scale - low) / step
+            array = xp.round(steps)
+            if xp is np and not (
+                np.allclose(steps, array, rtol=1e-6, atol=1e-3)
+                and (array >= 0).all()
+                and ((low + array * step) / scale < table[3] + step / scale / 1e3).all()
+            ):
+                raise ValueError(f"variable {slot.name} is {leaf}, which is not one of its steps.")
+        elif table is not None and slot.labels is None:
             index = abs(array[..., None] - xp.asarray(table, float)).argmin(-1)
             if xp is np and not _is_near(np.asarray(table, float), index, array):
                 raise ValueError(f"variable {slot.name} is {leaf}, which is not one of {table}.")

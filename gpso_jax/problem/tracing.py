@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from gpso_jax.backend.sums import with_folded_sums
 from gpso_jax.problem import mistakes
+from gpso_jax.problem.answers import info_of
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.functions import Functions
 from gpso_jax.problem.integers import without_wrapping
@@ -97,15 +98,18 @@ def _warn(messages: Iterable[str]) -> None:
 
 def _trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
     structure, (batch, order, guard) = jax.tree.structure(functions), form.task
+    returned: list[Any] = []
 
     def call(data: list[Any], leaves: list[Any]) -> Any:
         bound = jax.tree.unflatten(structure, data).traced_call(order)
-        chosen = bound if guard is None else partial(bound.guard, guard)
+        chosen = partial(bound, returned=returned) if guard is None else partial(bound.guard, guard)
         return chosen(jnp, jax.tree.unflatten(form.structure, leaves), batch)
 
     with full_precision():
         inputs = (stand_ins(form.data), stand_ins(form.points))
         program, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
+    if returned and info_of(returned[0]) is not None and functions.version is not None:
+        functions.version.informs = True
     return detached(program), shapes
 
 

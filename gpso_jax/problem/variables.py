@@ -12,7 +12,7 @@ class Real:
     """Real numbers from `low` to `high`, both included.
 
     Bounds may be arrays, which broadcast with each other and with `shape`. With `log=True` the
-    search treats every decade alike.
+    search treats every decade alike. With `step`, only `low` plus its multiples are taken.
 
     >>> space = {"rate": Real(1e-6, 1, log=True), "weights": Real(-1, 1, shape=(2, 3))}
     """
@@ -21,6 +21,7 @@ class Real:
     high: Any
     shape: Shape = ()
     log: bool = False
+    step: Any = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,8 @@ class Version:
         """What tracing found, to be said at every use."""
         self.lookups: dict[Hashable, set[Any]] = {}
         """For each list of the variables' shapes, where the functions index an array."""
+        self.informs = False
+        """Whether `fun` returns an `info`."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Version, ()

@@ -69,7 +69,9 @@ class Lagrangian(NamedTuple):
         new = self._replace(
             spread=jnp.where(spread > 0, jnp.maximum(spread, reach), 0), doubt=doubt
         )
-        wanted = _PENALTY * jnp.maximum(_spread(plain, sound), limits.tiny**0.25) / new._width**2
+        # No more than the cost's own spread, or each multiplier would drive up the others.
+        scale = jnp.minimum(_spread(plain, sound), _spread(values[:, :1], sound))
+        wanted = _PENALTY * jnp.maximum(scale, limits.tiny**0.25) / new._width**2
         smoothed = jnp.where(self.penalty > 0, self.penalty**0.8 * wanted**0.2, wanted)
         penalty = jnp.where((wanted < limits.max**0.75) & (new.spread > 0), smoothed, self.penalty)
         centre, far = jnp.where(sound[0], miss[0], _mean(miss, sound)), _FARTHEST * new._width

@@ -1,6 +1,7 @@
 """Saving a run, and refusing to resume it on another problem."""
 
 import os
+import secrets
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,11 +17,13 @@ from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
 from gpso_jax.storage.archive import read_archive, write_archive
 from gpso_jax.storage.identity import args_digest, digest, program_digest, readings, texts
+from gpso_jax.storage.journal import Journal
 from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, from_format_1, from_other_parts
 from gpso_jax.version import __version__
 
 KIND, VERSION = "checkpoint", 2
 _NEEDED = {"history", "best.vector"}
+_CALLS = ("calls", "later_calls")
 
 
 class Saved(NamedTuple):
@@ -29,6 +32,8 @@ class Saved(NamedTuple):
     counts: tuple[int, int] | None
     evaluations: int
     failures: int
+    idle: int = 0
+    """The latest steps in a row that made no call of a host function."""
 
 
 class Sizes(NamedTuple):
@@ -90,15 +95,23 @@ class Checkpoint:
             self._program = {tracer: program_digest(problem, sizes.population)}
         self.counts: tuple[int, int] | None = None
         """The numbers of constraints that the arrays which were read have room for."""
+        self.journal = Journal(self.path)
+        self.calls: tuple[list[bytes], list[bytes]] = [], []
+        """The calls that were read: those of the saved steps, and those made since."""
 
-    def save(self, run: Run, history: np.ndarray, saved: Saved) -> None:
-        """Replace the file, atomically."""
+    def save(self, run: Run, history: np.ndarray, saved: Saved, calls: Any = ()) -> None:
+        """Replace the file, atomically. `calls` are as `self.calls`, for a host function."""
         now = readings(self._functions) if self._readings else {}
         self._readings = {way: old for way, old in self._readings.items() if now.get(way) == old}
         header = {"identity": self._identity, "key": self._key, **saved._asdict()}
         header |= {"room": run.counts, "readings": self._readings, "program": self._program}
         arrays = jax.device_get(_named(run))
+        for name, lines in zip(_CALLS, calls, strict=False):
+            arrays[name] = np.frombuffer(b"\n".join(lines), np.uint8)
+        header["token"] = secrets.randbits(32) if calls else 0
         write_archive(self.path, KIND, VERSION, header, {**arrays, "history": history})
+        if calls:
+            self.journal.restart(header["token"])
 
     def read(self) -> tuple[Saved, dict[str, np.ndarray]] | None:
         """The file's contents, or None if there is no file yet."""
@@ -106,7 +119,7 @@ class Checkpoint:
             return None
         header, arrays = read_archive(self.path, KIND, VERSION)
         self._version = header["version"]
-        if not {"identity", "key", *Saved._fields} <= set(header) or not set(arrays) >= _NEEDED:
+        if not {"identity", "key", *Saved._fields[:3]} <= set(header) or not set(arrays) >= _NEEDED:
             raise self._refusal("is damaged: parts are missing")
         for name, wanted in self._identity.items():
             found = (FORMAT_1_IDENTITY | header["identity"]).get(name)
@@ -124,7 +137,10 @@ class Checkpoint:
         counts = header["counts"] and (header["counts"][0], header["counts"][1])
         room = header.get("room") or counts
         self.counts = room and (room[0], room[1])
-        return Saved(counts, header["evaluations"], header["failures"]), arrays
+        counted, rest = (bytes(arrays.get(name, b"")).splitlines() for name in _CALLS)
+        self.calls = counted, rest + self.journal.read(header.get("token", 0))
+        saved = Saved(counts, header["evaluations"], header["failures"], header.get("idle", 0))
+        return saved, arrays
 
     def restore(self, start: Callable[[Any], Run], arrays: dict[str, np.ndarray]) -> Run:
         """The saved run. `start(vectors)` gives a new one of the same form, from those points."""
@@ -139,6 +155,8 @@ class Checkpoint:
         for name, leaf in wanted.items():
             planned = name == "iterations" or (replanned and name.endswith("swarm.iterations"))
             found = leaf if planned else arrays.get(name)
+            if found is None and name == "best.constraints":  # Format 1 did not keep them.
+                found = leaf
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
                 raise self._refusal(f"does not fit this problem and algorithm at {name}")
             leaves.append(found)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from gpso_jax.drivers.host import HostEvaluator, without_functions
+from gpso_jax.drivers.memory import Memory
 from gpso_jax.engine.run import begin
 from gpso_jax.engine.step import step
 from gpso_jax.hybrid import assemble
@@ -19,15 +20,18 @@ def run_in_python(job: Job, problem: Problem, key: jax.Array) -> Outcome:
     """What `run_jobs` gives for the job of one host problem."""
     bare, counts, outcomes = without_functions(problem), job.problems.counts, []
     start, slots = take(job.problems.start, 0), job.slots[:, 0]
+    said: set[str] = set()
     for (setting, _), words in zip(slots, np.asarray(keys_of(key, slots[:, 1])), strict=True):
         searcher = assemble(take(job.families[0], setting), bare, job.population, counts)
         run = _begin(bare, searcher, words, job.iterations, start, counts, job.fast_draws)
-        host, history = HostEvaluator(problem), []
+        memory = Memory()
+        host, history = HostEvaluator(problem, memory=memory, said=said), []
         for _ in range(job.iterations + 1):
             run = step(bare, searcher, run, host)
             if host.interrupted:
                 raise KeyboardInterrupt
             best = jax.device_get(run.best)
+            memory.keep_info_at(best.vector)
             history.append(best.value if best.score.feasible else worst_value(problem))
         host.check_answered()
         spared = (job.iterations + 1) * searcher.cost(bare) - host.evaluations

@@ -1,0 +1,50 @@
+"""Lines that are written as they come, between two saves of a checkpoint."""
+
+import os
+import time
+import zlib
+from pathlib import Path
+from typing import BinaryIO
+
+_SYNC_SECONDS = 1.0
+"""Each line goes to the system at once, and at most this often the system is made to write it."""
+
+
+class Journal:
+    """A file beside a checkpoint. Lines are signed, so that torn and foreign ones are left out."""
+
+    def __init__(self, checkpoint: Path) -> None:
+        self.path = checkpoint.with_name(f"{checkpoint.name}.calls")
+        self._file: BinaryIO | None = None
+        self._token, self._synced = 0, time.monotonic()
+
+    def read(self, token: int) -> list[bytes]:
+        """The lines that were written since the save with this token. New ones will follow them."""
+        self._token = token
+        rows = self.path.read_bytes().split(b"\n") if self.path.exists() else []
+        return [row[9:] for row in rows if row == self._signed(row[9:])]
+
+    def append(self, line: bytes) -> None:
+        """Add a line, which a killed process does not lose."""
+        if self._file is None:
+            self._file = self.path.open("ab")
+        self._file.write(b"\n" + self._signed(line))
+        self._file.flush()
+        if time.monotonic() > self._synced + _SYNC_SECONDS:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def restart(self, token: int) -> None:
+        """Drop all lines, now that the save with this token holds them."""
+        self.close()
+        self._token = token
+        self.path.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        """Let go of the file."""
+        if self._file is not None:
+            self._file.close()
+        self._file = None
+
+    def _signed(self, line: bytes) -> bytes:
+        return b"%08x %b" % (zlib.crc32(line, self._token), line)
