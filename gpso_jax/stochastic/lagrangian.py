@@ -15,6 +15,8 @@ from gpso_jax.problem.ranking import Score
 
 _PENALTY = 0.6
 """The penalty at a miss of one width, in spreads of the Lagrangian."""
+_LEAST = 0.3
+"""Where the Lagrangian is flat, as in a linear program, this share of λ's own term stands in."""
 _RATE = 0.25
 """The share of the textbook step that λ takes, since the centre needs generations to follow."""
 _BAND = 2.5
@@ -71,6 +73,7 @@ class Lagrangian(NamedTuple):
         )
         # No more than the cost's own spread, or each multiplier would drive up the others.
         scale = jnp.minimum(_spread(plain, sound), _spread(values[:, :1], sound))
+        scale = jnp.maximum(scale, _LEAST * abs(self.multiplier) * new._width)
         wanted = _PENALTY * jnp.maximum(scale, limits.tiny**0.25) / new._width**2
         smoothed = jnp.where(self.penalty > 0, self.penalty**0.8 * wanted**0.2, wanted)
         penalty = jnp.where((wanted < limits.max**0.75) & (new.spread > 0), smoothed, self.penalty)
