@@ -1,6 +1,7 @@
 """Host functions spread over threads, processes and a Dask cluster on loopback."""
 
 import contextlib
+import itertools
 import multiprocessing
 import os
 import threading
@@ -50,15 +51,16 @@ def test_workers_give_the_result_of_one_process(start, tmp_path):
     logs = {int(log.name): log.read_text().split() for log in tmp_path.iterdir()}
     assert os.getpid() not in logs
     points = [point for log in logs.values() for point in log]
-    assert len(set(points)) < len(points) == spread.nfev  # Equal points are not merged.
+    assert len(set(points)) == len(points) == spread.nfev
 
 
 @pytest.mark.core
 def test_the_calls_of_a_step_run_at_the_same_time():
-    together = threading.Barrier(4, timeout=120)
+    together, calls = threading.Barrier(4, timeout=120), itertools.count()
 
     def meet(x):
-        together.wait()
+        if next(calls) < 4:
+            together.wait()
         return abs(x)
 
     with ThreadPoolExecutor(4) as executor:

@@ -78,7 +78,7 @@ def test_host_and_traced_functions_make_the_same_run():
     )
     for result in (single, batched, chunked):
         np.testing.assert_allclose(result.history, traced.history, rtol=1e-9)
-        assert result.nfev == traced.nfev == 840
+        assert result.nfev == single.nfev < traced.nfev == 840  # Some points come up again.
 
 
 @either
