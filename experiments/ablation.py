@@ -10,6 +10,9 @@ import gpso_jax as gpso
 from experiments import coco, trials
 from experiments.peers import require
 from experiments.tables import show
+from gpso_jax.engine.combinators import Restarting, Together
+from gpso_jax.engine.covariance import Covariance
+from gpso_jax.engine.sharing import Contender, Sharing
 
 
 class Sampling(gpso.Algorithm):
@@ -19,8 +22,32 @@ class Sampling(gpso.Algorithm):
         return swarm.low[None] + (swarm.high - swarm.low)[None] * draw.precise(), memory
 
 
+class Without(gpso.Hybrid):
+    """The recommended solver with one of its searchers left out."""
+
+    part: str = ""
+
+    def _lane(self, problem, population, counts):
+        shared = super()._lane(problem, population, counts)
+        if not isinstance(shared, Sharing):
+            return shared
+        if self.part == "sharing":
+            return Together((*shared.parts, Restarting(Covariance(population))))
+        if self.part == "covariance":
+            return Together(shared.parts)
+        parts, terms = list(shared.parts), list(shared.terms)
+        if self.part == "population":  # It keeps its seat, but is never owed a turn.
+            terms[0] = Contender(0, least=0, patience=1e-9)
+        else:
+            index = {"descent": 1, "coordinates": 2}[self.part]
+            del parts[index], terms[index]
+        return Sharing(tuple(parts), shared.filler, tuple(terms))
+
+
+PARTS = ("covariance", "population", "descent", "coordinates", "sharing")
 VARIANTS = {
     "recommended": gpso.Hybrid(),
+    **{f"no-{part}": Without(part=part) for part in PARTS},
     "no-polish": gpso.Hybrid(polish=False),
     "no-restarts": gpso.Hybrid(restarts=False),
     "with-repair": gpso.Hybrid(repair=3),
@@ -80,7 +107,9 @@ def summarise(name, variants, arguments):
         }
         return [{"set": name, "measure": "targets reached (%)"} | reached]
     if name == "models":
-        problems = trials.models(arguments.models, arguments.reference, arguments.evaluations)
+        problems = trials.models(
+            arguments.models, arguments.reference, arguments.evaluations, arguments.problems
+        )
     else:
         problems = getattr(trials, name)()
     found = attempts(problems, variants, arguments)

@@ -48,11 +48,12 @@ def shifted():
     return [Trial(p.name, p, 4_040, 50, p.optimum) for p in problems]
 
 
-def models(folder, reference, evaluations):
+def models(folder, reference, evaluations, names=None):
     """The `.nl` files of a folder. `reference` is a CSV file with `name` and `best_known`."""
     with open(reference, newline="") as file:
         known = {row["name"]: float(row["best_known"]) for row in csv.DictReader(file)}
     paths = [path for path in sorted(Path(folder).glob("*.nl")) if path.stem in known]
+    paths = [path for path in paths if not names or path.stem in names]
     if not paths:
         raise SystemExit(f"{folder} has no .nl file that {reference} names.")
     for path in paths:

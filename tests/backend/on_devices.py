@@ -5,12 +5,14 @@ Usage: `on_devices.py OUTPUT` on four devices, or `on_devices.py OUTPUT PORT RAN
 
 import functools
 import pickle
+import re
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import jaxlib._jax
+from jax.experimental import multihost_utils
 
 import gpso_jax as gpso
 
@@ -45,13 +47,33 @@ def solve(fun, algorithm, population, key=3, **options):
     return {"fun": found.fun, "history": found.history, "nfev": found.nfev} | found.x
 
 
+def in_lanes(algorithm, **options):
+    return solve(watched_model, algorithm, 6, lanes=8, **options)
+
+
+def resumed_lanes(path):
+    options = {"devices": jax.devices(), "checkpoint": path}
+    in_lanes(gpso.DE(), callback=lambda result: result.nit == 7, **options)
+    if jax.process_count() > 1:  # The first process has written the file before any reads it.
+        multihost_utils.sync_global_devices("saved")
+    return in_lanes(gpso.DE(), **options)
+
+
+def exchanged():
+    """The shapes that devices send to each other in a run of 8 lanes."""
+    options = {"population": 6, "lanes": 8, "iterations": 3, "devices": jax.devices()}
+    run = jax.jit(lambda key: gpso.solve(gpso.Problem(model, SPACE), gpso.DE(), key=key, **options))
+    text = run.lower(0).compile().as_text()
+    return re.findall(r"= (.*?) (?:all-\w+|collective-permute|reduce-scatter)(?:-start)?\(", text)
+
+
 def compilations_of(call):
     before = len(compilations)
     call()
     return len(compilations) - before
 
 
-def on_four_devices():
+def on_four_devices(path):
     def note(event, seconds, **details):
         if event.endswith("backend_compile_duration"):
             compilations.append(event)
@@ -73,10 +95,19 @@ def on_four_devices():
         found["solve", population, "4 devices"] = sharded()
         found["batches", population] = list(batches)
     found["compilations", "second solve"] = compilations_of(lambda: sharded(key=4))
+
+    found["lanes", "1 device"] = in_lanes(gpso.DE())
+    found["lanes", "4 devices"] = in_lanes(gpso.DE(), devices=devices)
+    found["batches", "lanes"] = list(batches)
+    found["compilations", "resumed lanes"] = compilations_of(lambda: resumed_lanes(path))
+    found["lanes", "resumed"] = resumed_lanes(path)
+    found["lanes", "3 devices"] = in_lanes(gpso.DE(), devices=devices[:3])
+    found["lanes", "recommended"] = in_lanes(None, devices=devices)
+    found["exchanged"] = exchanged()
     return found
 
 
-def on_two_processes(port, rank):
+def on_two_processes(path, port, rank):
     # JAX has no option for the address of its CPU collectives, which would be the host name's.
     jaxlib._jax.make_gloo_tcp_collectives = functools.partial(
         jaxlib._jax.make_gloo_tcp_collectives, hostname=LOOPBACK
@@ -96,6 +127,7 @@ def on_two_processes(port, rank):
         "solve": solve(watched_model, gpso.GPSO(), 10, devices=jax.devices()),
         "evaluated": sum(batches),
     }
+    found["lanes"] = resumed_lanes(path)
     # Only the first process's time is up. If it stopped alone, the other would wait for ever.
     limit = 1000 * int(rank)
     found["timed"] = solve(watched_model, gpso.GPSO(), 10, devices=jax.devices(), time_limit=limit)
@@ -106,5 +138,6 @@ def on_two_processes(port, rank):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     output, *cluster = sys.argv[1:]
-    found = on_two_processes(*cluster) if cluster else on_four_devices()
+    path = Path(output).with_name("run.npz")
+    found = on_two_processes(path, *cluster) if cluster else on_four_devices(path)
     Path(output).write_bytes(pickle.dumps(jax.device_get(found)))

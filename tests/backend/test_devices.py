@@ -14,6 +14,8 @@ import pytest
 
 import gpso_jax as gpso
 
+pytestmark = pytest.mark.slow
+
 
 def launch(folder, *argument_lists):
     """Run `on_devices.py` once for each list of arguments, all at once, and give their findings."""
@@ -75,6 +77,24 @@ def test_a_sharded_swarm_evaluates_each_point_once(local, population, batch_size
     assert_identical(found, local["solve", population, "1 device"])
     assert sum(batches) == found["nfev"] == population * 16
     assert set(batches) == batch_sizes
+
+
+@pytest.mark.parametrize("way", ["4 devices", "resumed", "3 devices"])
+def test_lanes_give_what_they_do_on_one_device(local, way):
+    assert_identical(local["lanes", way], local["lanes", "1 device"])
+
+
+def test_a_device_has_whole_lanes_and_sends_only_their_bests(local):
+    assert local["batches", "lanes"] == [2 * 6] * (4 * 16)
+    # Each lane's position and score, and each device's point with its four numbers.
+    assert sorted(shape.split("{")[0] for shape in local["exchanged"]) == ["f64[4,8]", "f64[8,6]"]
+    assert local["compilations", "resumed lanes"] == 0
+    assert local["lanes", "recommended"]["fun"] == pytest.approx(0.16 + 1 / 3, abs=1e-4)
+
+
+def test_two_processes_share_lanes_and_their_checkpoint(local, cluster):
+    for process in cluster:
+        assert_identical(process["lanes"], local["lanes", "1 device"])
 
 
 def test_a_new_key_compiles_nothing(local):

@@ -1,8 +1,8 @@
 """Runs that stop, or are killed, go on as if nothing had happened.
 
-`checkpoint_format_1*.npz` must stay readable. They hold the run `FROZEN` after 10 of its 30
-iterations, with GPSO and with the recommended solver, and were written by
-`python -m tests.storage.test_checkpoint`.
+The files in `fixtures` must stay readable. They hold the run `FROZEN` after 10 of its 30
+iterations, and their names begin with their format. `python -m tests.storage.test_checkpoint` adds
+those of `KINDS` that are missing.
 """
 
 import json
@@ -26,7 +26,6 @@ from tests.simulators import Diverged, fragile
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
 FIXTURES = Path(__file__).with_name("fixtures")
 FORMAT_1 = FIXTURES / "1_plain.npz"
-FORMAT_1_HYBRID = FIXTURES / "1_default.npz"
 
 
 def distance(v, centre, unit):
@@ -47,6 +46,16 @@ FROZEN = {
     "population": 8,
     "iterations": 30,
 }
+
+REPAIRED = gpso.Hybrid(gpso.GPSO(), polish=False, restarts=False, repair=2)
+KINDS = {
+    "1_default": ({"algorithm": None}, 8 + 4),
+    "1_host": ({"algorithm": None, "host": True}, 8 + 4),
+    "1_repaired": ({"algorithm": REPAIRED}, 8 * 5),
+    "2_default": ({"algorithm": None}, 8 + 4),
+    "2_lanes": ({"algorithm": gpso.GPSO(), "lanes": 4}, 8 * 4),
+}
+"""Each fixture's changes to `FROZEN`, and the evaluations of its step."""
 
 
 def at(iteration):
@@ -150,13 +159,21 @@ def test_format_1_is_still_read(path):
     np.testing.assert_allclose(resumed.history, gpso.minimize(**FROZEN).history, rtol=1e-8)
 
 
-def test_format_1_of_the_recommended_solver_is_still_read(path):
-    shutil.copy(FORMAT_1_HYBRID, path)
+@pytest.mark.parametrize("name", KINDS)
+def test_every_stored_kind_of_run_resumes(name, path):
+    changes, cost = KINDS[name]
+    stored = dict(np.load(FIXTURES / f"{name}.npz"))
+    shutil.copy(FIXTURES / f"{name}.npz", path)
     seen = []
-    resumed = gpso.minimize(**FROZEN | {"algorithm": None}, checkpoint=path, callback=seen.append)
-    assert (seen[0].nit, resumed.nit, resumed.nfev) == (11, 30, 31 * (8 + 4))
-    np.testing.assert_array_equal(resumed.history[:10], np.load(FORMAT_1_HYBRID)["history"][1:])
-    assert resumed.fun == pytest.approx(0.5, abs=0.01)
+    resumed = gpso.minimize(**FROZEN | changes, checkpoint=path, callback=seen.append)
+    assert (seen[0].nit, resumed.nit) == (11, 30) and seen[0].fun <= stored["best.value"]
+    assert resumed.nfev == 31 * cost or (changes.get("host") and 11 * cost < resumed.nfev)
+    np.testing.assert_array_equal(resumed.history[:10], stored["history"][1:])
+    if changes["algorithm"] is None:
+        assert resumed.fun == pytest.approx(0.5, abs=0.01)
+    else:
+        unbroken = gpso.minimize(**FROZEN | changes)
+        np.testing.assert_allclose(resumed.history, unbroken.history, rtol=1e-6)
 
 
 def test_the_file_opens_with_numpy_alone():
@@ -251,5 +268,6 @@ def test_a_path_that_cannot_be_a_file_is_refused_before_the_run(tmp_path):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    gpso.minimize(**FROZEN, checkpoint=FORMAT_1, callback=at(10))
-    gpso.minimize(**FROZEN | {"algorithm": None}, checkpoint=FORMAT_1_HYBRID, callback=at(10))
+    for name, (changes, _) in KINDS.items():
+        if not (file := FIXTURES / f"{name}.npz").exists():
+            gpso.minimize(**FROZEN | changes, checkpoint=file, callback=at(10))
