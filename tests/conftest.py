@@ -1,6 +1,7 @@
 """Tests run with 64 bits on, unless they ask for `precision` or `float32`."""
 
 import contextlib
+import signal
 
 import jax
 import numpy as np
@@ -29,6 +30,25 @@ def precision(request):
 def float32():
     with _bits(np.float32) as dtype:
         yield dtype
+
+
+@pytest.fixture
+def ctrl_c():
+    """A function that presses Ctrl-C, which a shell's background job would otherwise ignore."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Where a test has a variant for the recommended solver, that compiles for seconds."""
+    for item in items:
+        variant = item.name.partition("[")[2]
+        if ("recommended" in variant or "Hybrid" in variant) and not item.get_closest_marker(
+            "core"
+        ):
+            item.add_marker(pytest.mark.slow)
 
 
 _compiled = []

@@ -32,6 +32,7 @@ def new_session(float32, tmp_path, monkeypatch):
         sys.modules["matplotlib.pyplot"].close("all")
 
 
+@pytest.mark.slow
 @each_page
 def test_the_examples_of_a_page_run_in_order(page, new_session):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}

@@ -25,7 +25,11 @@ PLAIN = [
 ]
 
 
-@pytest.mark.parametrize("algorithm", [*PLAIN, gpso.Hybrid()], ids=lambda a: a.label)
+@pytest.mark.parametrize(
+    "algorithm",
+    [PLAIN[0], *(pytest.param(a, marks=pytest.mark.slow) for a in [*PLAIN[1:], gpso.Hybrid()])],
+    ids=lambda a: a.label,
+)
 def test_built_in_algorithms_keep_the_contract(algorithm):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         check_algorithm(algorithm)

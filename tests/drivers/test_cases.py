@@ -47,6 +47,7 @@ def test_known_answers(precision, name, algorithm):
         assert result.x[variable] == pytest.approx(expected, rel=slack, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "bits"),
     [(cases.free, 32), (cases.bounded, 64), (cases.mixed, 32)],

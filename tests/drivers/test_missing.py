@@ -98,7 +98,7 @@ def test_tell_does_not_pass_over_the_problems_constraints():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
-def test_ctrl_c_keeps_the_calls_that_returned_behind_a_slow_one():
+def test_ctrl_c_keeps_the_calls_that_returned_behind_a_slow_one(ctrl_c):
     values, release = [], threading.Event()
 
     def simulate(x):

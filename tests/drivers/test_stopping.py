@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-import signal
 import types
 
 import jax
@@ -117,13 +116,6 @@ def test_progress_is_shown_only_on_request(capsys):
     assert not out and "100/100" in err and f"best {result.fun:.8g}" in err
     solve("infeasible", gpso.GPSO(), progress=True)
     assert "violation 1" in capsys.readouterr().err
-
-
-@pytest.fixture
-def ctrl_c():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: signal.raise_signal(signal.SIGINT)
-    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.core

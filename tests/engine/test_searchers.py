@@ -39,7 +39,7 @@ SEARCHERS = {
     ),
     "lanes": Lanes(Repaired(SWARM, 1), 4),
 }
-RUN_BY_DEFAULT = ("population", "covariance", "coordinates", "quasi-Newton", "sharing", "lanes")
+RUN_BY_DEFAULT = ("population", "covariance", "coordinates", "quasi-Newton")
 X0 = np.array([[3.0, -3.0, 2.0, 1.0]])
 
 
@@ -79,11 +79,11 @@ def trajectory(searcher, seed, steps):
 
 
 @pytest.mark.parametrize("name", SEARCHERS)
-def test_shapes_and_counts_hold_under_vmap(precision, name):
+def test_shapes_and_counts_hold_under_vmap(float32, name):
     seeds = jnp.arange(2, dtype=jnp.uint32)
     shapes = jax.eval_shape(jax.vmap(lambda seed: trajectory(SEARCHERS[name], seed, 3)), seeds)
     chex.assert_shape(shapes[0], (2, 3, SEARCHERS[name].cost(bowl()), 4))
-    chex.assert_type(shapes[0], precision)
+    chex.assert_type(shapes[0], float32)
 
 
 @pytest.mark.parametrize(
