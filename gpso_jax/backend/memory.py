@@ -33,17 +33,22 @@ def check_fits(needed: float, what: str, advice: str) -> None:
         )
 
 
-def check_program_fits(compiled: Any) -> None:
-    """Refuse a compiled program that is too large, the user's functions included."""
+def program_bytes(compiled: Any) -> int:
+    """The memory that a compiled program needs on one device; 0 if the compiler does not say."""
     # Asking XLA takes longer than many a run, so each program is asked once.
     known = _known(compiled.runtime_executable())
     if not known:
         known.append(compiled.memory_analysis())
-    if (use := known[0]) is not None:
-        needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-        needed -= use.alias_size_in_bytes
-        advice = "Pass batch_size= to evaluate fewer points at once, or lower the population."
-        check_fits(needed, "Evaluating this problem", advice)
+    if (use := known[0]) is None:
+        return 0
+    held = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+    return held - use.alias_size_in_bytes
+
+
+def check_program_fits(compiled: Any) -> None:
+    """Refuse a compiled program that is too large, the user's functions included."""
+    advice = "Pass batch_size= to evaluate fewer points at once, or lower the population."
+    check_fits(program_bytes(compiled), "Evaluating this problem", advice)
 
 
 @lru_cache(16)

@@ -15,8 +15,6 @@ from jax.sharding import Mesh
 
 from gpso_jax.backend.compiling import WHOLE_KERNELS, fills_the_cores, inside_jit, jitted
 from gpso_jax.backend.devices import sharded
-from gpso_jax.backend.memory import capacity
-from gpso_jax.drivers.budget import swarm_bytes
 from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.run import Best, Run, begin
 from gpso_jax.engine.searcher import Searcher
@@ -64,33 +62,17 @@ class Job:
     mesh: Mesh = static()
 
 
-def lay_out(
-    problem: Problem,
-    population: int,
-    settings: int,
-    runs: int,
-    depth: int,
-    mesh: Mesh,
-    chunk: int | None,
-) -> np.ndarray:
-    """The slots of a job whose stack is `depth` deep. Spare slots repeat the last."""
-    count = settings * runs
-    if problem.host or (chunk is None and _is_cpu(mesh)):
-        # One run's arrays stay in a core's cache, and no simulator is called for a spare slot.
-        chunk = 1
-    else:
-        fits = max(capacity() / 2 // (depth * swarm_bytes(problem, population)), 1)
-        chunk = int(min(chunk or fits, -(-count // mesh.size)))
-    chunks = -(-count // (chunk * mesh.size)) * mesh.size
-    slots = np.minimum(np.arange(chunks * chunk, dtype=np.int32), count - 1)
-    return np.stack(divmod(slots, runs), -1).reshape(chunks, chunk, 2)
-
-
 def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
     """For each job, outcomes with leading axes [chunk, problem, slot, family], in one call."""
     busy = all(fills_the_cores(job.mesh) for job in jobs)
     outermost = busy and not (is_traced((jobs, key)) or inside_jit())
     return jitted(_run_jobs, WHOLE_KERNELS if outermost else None)(jobs, key)
+
+
+def lowered(job: Job, key: Any) -> Any:
+    """The program of one job, from the shapes alone, since the values may be traced."""
+    shapes = jax.eval_shape(lambda *inputs: inputs, [job], key)
+    return jitted(_run_jobs, None).lower(*shapes)
 
 
 def keys_of(words: Any, runs: Any) -> jax.Array:
@@ -132,7 +114,7 @@ def _run_slot(
         begin(problem, s, key, job.iterations, start, counts, job.fast_draws) for s in searchers
     ]
 
-    evaluate = partial(_evaluate_in_turn if _is_cpu(job.mesh) else evaluate_traced, problem)
+    evaluate = partial(_evaluate_in_turn if is_cpu(job.mesh) else evaluate_traced, problem)
 
     # Without constraints a plain swarm's leader is the best point, and a record of the run's own
     # would be a third of the kernels of a step.
@@ -173,5 +155,6 @@ def _leader_as_best(problem: Problem, searcher: Searcher, state: Any) -> Best:
 _evaluate_in_turn = jax.custom_batching.sequential_vmap(evaluate_traced)
 
 
-def _is_cpu(mesh: Mesh) -> bool:
+def is_cpu(mesh: Mesh) -> bool:
+    """Whether the devices are CPUs."""
     return mesh.devices.flat[0].platform == "cpu"

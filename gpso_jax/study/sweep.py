@@ -22,8 +22,9 @@ from gpso_jax.problem.problem import Problem, count_of, for_solver, python_preci
 from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.ranking import worst_value
 from gpso_jax.study.batches import Problems, grouped, shape_of, stack, stacks_of
+from gpso_jax.study.chunks import laid_out
 from gpso_jax.study.hosted import run_in_python
-from gpso_jax.study.program import Job, Outcome, lay_out, run_jobs
+from gpso_jax.study.program import Job, Outcome, run_jobs
 from gpso_jax.study.sweep_result import Sweep
 
 
@@ -103,13 +104,11 @@ def sweep(
             for part in [[family] for family in families] if apart else [families]:
                 if problem.stochastic:  # The size of a step depends on the algorithm.
                     budget = _budget(problem, solvers[part[0][0]], population, iterations)
-                slots = lay_out(problem, population, len(part[0]), runs, len(part), where, chunk)
                 stacked = tuple(
                     stack([_within(solvers[i], budget) for i in family]) for family in part
                 )
-                jobs.append(
-                    Job(group, stacked, slots, population, budget.iterations, fast_draws, where)
-                )
+                job = Job(group, stacked, None, population, budget.iterations, fast_draws, where)
+                jobs.append(laid_out(job, len(part[0]), runs, chunk, words))
                 places.append(_Place(members, part, budget.cost))
 
     outcomes = _run(jobs, [place.problems[0] for place in places], bare, dtypes, words)

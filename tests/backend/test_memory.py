@@ -8,6 +8,7 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax.backend import memory
+from gpso_jax.study import chunks, program
 
 GPSO = gpso.GPSO()
 
@@ -55,6 +56,17 @@ def test_the_recommended_solver_grows_linearly_too():
     base = flops(100, 1000)
     for grown in (flops(1000, 1000), flops(100, 10_000)):
         assert all(large < 11 * small for small, large in zip(base, grown, strict=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("repair", [0, 3])
+def test_an_accelerator_s_default_chunk_fits_by_the_compiler_s_figure(monkeypatch, float32, repair):
+    monkeypatch.setattr(chunks, "capacity", lambda: 4e8)
+    for module in (chunks, program):
+        monkeypatch.setattr(module, "is_cpu", lambda mesh: False)
+    problem, solver = bowl(100, ineq=jnp.diff), gpso.Hybrid(repair=repair)
+    sweep = jax.jit(lambda key: gpso.sweep(problem, solver, key=key, runs=2000, iterations=300).fun)
+    assert 4e7 < needs(sweep.lower(0))[0] < 2.2e8
 
 
 def hungry(x):

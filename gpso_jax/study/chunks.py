@@ -1,0 +1,45 @@
+"""How many runs of a sweep a device works on at once."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpso_jax.backend.memory import capacity, program_bytes
+from gpso_jax.drivers.budget import swarm_bytes
+from gpso_jax.study.program import Job, is_cpu, lowered
+
+_SHARE = 0.5
+"""Of a device's memory, for one job. The rest is for the results and the user's own arrays."""
+
+
+def laid_out(job: Job, settings: int, runs: int, chunk: int | None, key: Any) -> Job:
+    """The job with its slots. Without a `chunk`, an accelerator takes as many as fit.
+
+    Spare slots repeat the last.
+    """
+    problem, count = job.problems.shared, runs * settings
+
+    def in_chunks(size: float) -> Job:
+        size = int(max(min(size, -(-count // job.mesh.size)), 1))
+        chunks = -(-count // (size * job.mesh.size)) * job.mesh.size
+        slots = np.minimum(np.arange(chunks * size, dtype=np.int32), count - 1)
+        return replace(job, slots=np.stack(divmod(slots, runs), -1).reshape(chunks, size, 2))
+
+    if problem.host or (chunk is None and is_cpu(job.mesh)):
+        # One run's arrays stay in a core's cache, and no simulator is called for a spare slot.
+        return in_chunks(1)
+    if chunk is not None:
+        return in_chunks(chunk)
+    room, size = _SHARE * capacity(), problem.space.size
+    least = len(job.families) * swarm_bytes(problem, job.population)
+    job = in_chunks(room / least)
+    # No solver holds more than a matrix of slopes for each particle and probe. If even that fits,
+    # a compilation is saved.
+    most = least * (1 + size / job.population) * (1 + size + sum(job.problems.counts))
+    while (width := job.slots.shape[1]) > 1 and width * most > room:
+        needed = program_bytes(lowered(job, key).compile())
+        if needed <= room:
+            break
+        job = in_chunks(0.9 * width * room / needed)
+    return job
