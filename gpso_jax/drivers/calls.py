@@ -111,8 +111,8 @@ class Job:
     def __call__(self) -> Outcome:
         began = time.perf_counter()
         try:
-            timed = self.timeout is not None
-            outcome = within(self.timeout, self._made, self.in_pool) if timed else self._made()
+            limit = self.timeout
+            outcome = self._made() if limit is None else within(limit, self._made, self.in_pool)
         except Overdue as overdue:
             failure = f"Timed out after {self.timeout:g} seconds"
             warning = ("failure", f"{_FIRST}\n{failure}.") if overdue.ended else _NOT_ENDED

@@ -275,7 +275,7 @@ class Driver:
             history=history,
             failures=moment.saved.failures,
         )
-        return with_calls(result, self.problem, self.host and self.memory)
+        return with_calls(result, self.problem, self.memory if self.host else None)
 
 
 _heeded = jax.jit(Rules.heeded)

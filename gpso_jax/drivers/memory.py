@@ -77,7 +77,7 @@ class Memory:
             for key in oldest.keys:
                 self._places.pop(key, None)
 
-    def keep_info_at(self, best: np.ndarray) -> None:
+    def keep_info_at(self, best: Any) -> None:
         """Let go of every `info` but that of the best point."""
         (key,) = keys_of(best[None])
         if key != self.info[0]:

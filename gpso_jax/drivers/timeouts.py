@@ -133,7 +133,7 @@ def _serve(pipe: Any) -> None:
     pipe.send(None)
     signal.setitimer(signal.ITIMER_REAL, seconds + 5 * _GRACE)  # If the worker itself is killed.
     try:
-        reply = call(), None
+        reply: tuple[Any, BaseException | None] = call(), None
     except BaseException as error:
         error.add_note("".join(traceback.format_exception(error)))
         reply = None, error

@@ -40,7 +40,7 @@ class Evaluation(_Values):
         text = super().__repr__()
         return text if self.info is None else f"{text[:-1]}, info={self.info!r})"
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, **changes: Any) -> Self:
         return type(self)(**{**self._asdict(), "info": self.info, **changes})
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:

@@ -39,7 +39,9 @@ class Counted:
         return result.nfev == len(self.points) == len(set(self.points))
 
 
-@pytest.mark.parametrize("options", [{}, PLAIN | {"max_evaluations": 12}], ids=["default", "PSO"])
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.slow), PLAIN | {"max_evaluations": 12}]
+)
 def test_twelve_points_take_twelve_calls(options):
     function = Counted()
     result = gpso.minimize(function, Integer(1, 12), **{"host": True, "key": 0} | options)

@@ -115,6 +115,7 @@ def test_executors_batches_and_checkpoints_change_nothing(tmp_path):
     assert longer.nit == 200 and longer.error < whole.error
 
 
+@pytest.mark.slow
 def test_ask_and_tell_with_the_states_keys_is_solve():
     state = gpso.init(SPACE, PLAIN, **SMALL, iterations=40, stochastic=True, host=False)
     assert np.isnan(state.result().fun)
@@ -133,6 +134,7 @@ def test_ask_and_tell_with_the_states_keys_is_solve():
     assert np.isclose(gpso.solve(problem, PLAIN, **SMALL, iterations=40).fun, solved.fun)
 
 
+@pytest.mark.slow
 def test_a_host_loop_with_constraints_and_its_own_randomness():
     state, random = (
         gpso.init(SPACE, key=0, iterations=150, stochastic=True),
@@ -147,6 +149,7 @@ def test_a_host_loop_with_constraints_and_its_own_randomness():
     assert abs(result.fun - mean_at(result.x)) < 4 * result.error < 0.05
 
 
+@pytest.mark.slow
 def test_a_host_function_under_jit_gets_seeds():
     simulator = Simulator()
     result = jax.jit(lambda key: simulator.solve(key=key, population=8, max_evaluations=300))(0)
@@ -161,6 +164,7 @@ def test_a_plainly_infeasible_point_is_no_success():
     assert result.status == Status.NO_FEASIBLE_POINT and abs(result.violation - 0.5) < 0.3
 
 
+@pytest.mark.slow
 def test_a_sweep_has_errors_and_saves_them(tmp_path):
     exact = gpso.Problem(lambda x: (x**2).sum(), SPACE)
     study = gpso.sweep([BOWL, exact], [PLAIN, gpso.PSO()], key=0, runs=20, population=10)
