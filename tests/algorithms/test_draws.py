@@ -148,6 +148,7 @@ def test_every_set_of_donors_is_equally_likely(count, others):
         assert_even([possible.index(tuple(row)) for row in donors[:, particle]], len(possible))
 
 
+@pytest.mark.slow
 def test_results_have_the_same_distribution_as_with_jax_random():
     problem = gpso.Problem(lambda x: (abs(x - 1.3) ** 1.5).sum(), gpso.Real(-5, 5, shape=10))
     algorithms = [gpso.GPSO(max_velocity=0.1), gpso.BBPSOGJ()]

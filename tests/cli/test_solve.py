@@ -132,6 +132,7 @@ def test_ctrl_c_prints_the_best_point_so_far(solve, monkeypatch):
     assert (code, found["status"], found["objective"]) == (0, "interrupted", 3)
 
 
+@pytest.mark.slow
 def test_lanes_share_the_limit_on_evaluations(solve):
     code, out, _ = solve(synthesis(), "--json", "--lanes", "3", "--max-evaluations", "3000")
     found = json.loads(out)

@@ -89,6 +89,7 @@ def test_the_users_code_and_other_threads_keep_their_setting():
     assert seen == {"float32"}
 
 
+@pytest.mark.slow
 def test_a_checkpoint_in_32_bits_still_resumes(tmp_path):
     path = shutil.copy(FIXTURES / "1_host_32_bits.npz", tmp_path)
     before = np.load(path)["history"]

@@ -25,6 +25,7 @@ def solve(a, algorithm=PSO, low=-5.0, high=5.0, **options):
     return gpso.solve(problem, algorithm, **{"key": 0, "iterations": 60} | options)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_match_separate_solves(precision):
     data = np.linspace(-4, 4, 8, dtype=precision)
     batch, one = jax.vmap(solve)(data), jax.jit(solve)(data[3])
@@ -48,6 +49,7 @@ def test_the_recommended_solver_under_jit_and_vmap(precision):
     np.testing.assert_allclose(batch.fun, bowl(batch.x, data), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_everything_numeric_can_be_mapped_and_each_run_stops_on_its_own():
     def run(seed, high, inertia, x0, target, patience):
@@ -100,6 +102,7 @@ def test_a_first_solve_compiles_its_start_and_its_loop_once(compilations):
     assert len(compilations) == 2
 
 
+@pytest.mark.slow
 def test_strict_promotion(precision):
     space = {"x": Real(1, 3, 2, log=True), "n": gpso.Integer(0, 3), "c": gpso.Choice([1.5, 2.5])}
     problem = gpso.Problem(

@@ -62,6 +62,7 @@ def test_ask_and_tell_make_the_run_that_an_executor_does():
     assert state.swarm.position.shape == (8, 6, 6) and state.result().fun == result.fun
 
 
+@pytest.mark.slow
 def test_lanes_beat_as_many_separate_runs():
     def best(key, lanes):
         options = LANES | {"key": key, "lanes": lanes, "iterations": 100}

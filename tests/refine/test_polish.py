@@ -17,6 +17,7 @@ def test_the_equality_forms_of_the_examples_are_solved(name):
         assert result.fun == pytest.approx(problem.optimum, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_batch_plant_is_solved_with_its_inequalities_exact():
     problem = gpso.suites.cec2020("RC14")
     for seed in range(5):
@@ -25,6 +26,7 @@ def test_the_batch_plant_is_solved_with_its_inequalities_exact():
         assert result.fun == pytest.approx(problem.optimum, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_branching_finds_the_best_of_many_assignments():
     # Open 3 of 14 plants. Sharing a load of 1 among quadratic costs q costs 1 / Σ(1/q).
     rng = np.random.default_rng(0)
@@ -44,6 +46,7 @@ def test_branching_finds_the_best_of_many_assignments():
     assert result.fun == pytest.approx(best, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_accuracy_does_not_depend_on_the_width_of_the_box(precision):
     width = 1e5 if precision == np.float32 else 1e9
     circle = gpso.Problem(jnp.sum, gpso.Real(-width, width, shape=2), eq=lambda x: x @ x - 1)
@@ -55,6 +58,7 @@ def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2).sum()
 
 
+@pytest.mark.slow
 def test_exact_derivatives_are_used_only_when_asked_for():
     differentiated = []
 
@@ -75,6 +79,7 @@ def test_exact_derivatives_are_used_only_when_asked_for():
         np.testing.assert_allclose(result.x, 1, atol=1e-8 if autodiff else 1e-3)
 
 
+@pytest.mark.slow
 def test_steps_and_noise_do_not_mislead_it():
     rng, centre = np.random.default_rng(0), np.array([1.3, -2.1, 0.4, 3.3])
     options = {"host": True, "vectorized": True, "key": 0, "max_evaluations": 10_000}
@@ -87,6 +92,7 @@ def test_steps_and_noise_do_not_mislead_it():
     np.testing.assert_allclose(noisy.x, centre, atol=0.2)
 
 
+@pytest.mark.slow
 def test_more_coordinates_than_one_block_are_all_polished():
     centre = np.linspace(-1, 1, 200)
     result = gpso.minimize(

@@ -10,6 +10,7 @@ class InertiaOnPosition(GPSO):
         return self.inertia_at(swarm) * x + pull, memory
 
 
+@pytest.mark.slow
 def test_flags_a_pull_toward_the_origin_and_nothing_else():
     table = report.origin_bias([BBPSOGJ(), InertiaOnPosition(), PSO(), BBPSO()], key=0)
     assert {row["algorithm"] for row in table if row["biased"]} == {"BBPSO+GJ", "InertiaOnPosition"}

@@ -139,6 +139,7 @@ gpso.minimize(**FROZEN, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_process_killed_in_the_middle_of_a_save_resumes_to_the_same_result(path):
     command = [sys.executable, "-c", KILLED_WHILE_SAVING, str(path)]

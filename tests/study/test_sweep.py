@@ -109,6 +109,7 @@ def test_a_grid_of_100_traces_no_more_than_one_setting(compilations):
     np.testing.assert_allclose(hundred.history[0, 37], one.history[0, 0], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_solvers_are_compared_at_equal_evaluations():
     runs = gpso.sweep(PROBLEM, [None, gpso.GPSO()], key=7, runs=5, **SIZE)
     np.testing.assert_array_equal(runs.fun[0, 1], reference().fun[0, 1, :5])
