@@ -84,6 +84,7 @@ def test_it_ends_feasible_and_near_the_optimum_whatever_blurs_the_outputs(condit
 @pytest.mark.parametrize(
     "failing", ["at random", pytest.param("around x0", marks=pytest.mark.slow)]
 )
+@pytest.mark.filterwarnings("ignore:A call failed")
 def test_it_goes_on_past_failed_calls(failing, key):
     rng = np.random.default_rng(key)
 
