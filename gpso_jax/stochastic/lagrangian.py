@@ -44,7 +44,7 @@ class Lagrangian(NamedTuple):
         strict = signed & problem.space.integer.any()
         band = jnp.where(strict | (self.spread == 0), problem.tolerance[0], _BAND * self._width)
         excess = jnp.maximum(jnp.where(signed[None], miss, abs(miss)) - band[None], 0).sum(1)
-        slack = -self.multiplier / jnp.maximum(self.penalty, jnp.finfo(float).tiny)
+        slack = -self.multiplier / jnp.maximum(self.penalty, jnp.finfo(cost.dtype).tiny)
         miss = jnp.maximum(miss, jnp.where(signed, slack, -jnp.inf)[None])
         terms = miss * (self.multiplier[None] + self.penalty[None] / 2 * miss)
         # Points that are equally far outside tie, or the cost would lead on across a plateau.
@@ -65,7 +65,7 @@ class Lagrangian(NamedTuple):
         Lagrangian does, whatever their units. `reach` is the spread that a round generation would
         show. Without it a large μ would flatten the generation, which would raise μ again.
         """
-        miss, limits = values[:, 1:], jnp.finfo(float)
+        miss, limits = values[:, 1:], jnp.finfo(values.dtype)
         plain = values[:, :1] + (miss * self.multiplier[None]).sum(1, keepdims=True)
         spread = _spread(miss, sound)
         new = self._replace(

@@ -71,7 +71,7 @@ class Projection(NamedTuple):
 
 def _least_norm(matrix: jax.Array, right: jax.Array) -> jax.Array:
     # Rows shorter than √eps show mostly rounding, and are damped.
-    ridge = jnp.finfo(float).eps * (1 + _RIDGE * (matrix**2).sum())
+    ridge = jnp.finfo(matrix.dtype).eps * (1 + _RIDGE * (matrix**2).sum())
     gram = _product(matrix, matrix.T) + ridge * jnp.eye(len(matrix))
     return _product(matrix.T, cho_solve(cho_factor(gram), right))
 
