@@ -45,6 +45,7 @@ def landscape(v, scale, weights, hole):
 
 
 def check(space, seed, algorithm):
+    space = dict(sorted(space.items()))  # Each order of the keys would compile anew.
     generator = np.random.default_rng(seed)
     ends = [getattr(v, "values", None) or (v.low, v.high) for _, v in sorted(space.items())]
     scale = np.array([max(map(abs, pair)) or 1.0 for pair in ends], float)
