@@ -19,6 +19,7 @@ LOCAL_SHARE, MOST_SEARCHES = 0.4, 6
 """The local searches get about this many points for each child, but each has a price in time."""
 FEWEST_STEPS = 10
 """A small budget is better spent on this many small steps. With fewer, no local search ends."""
+_MOST_STEPS = 2**31 - 2
 _PAIR_BYTES = 16
 """About what a step holds for each pair of points."""
 
@@ -99,6 +100,8 @@ def budget_for(
         )
     allowed = np.inf if most is None else most // cost - 1
     by_evaluations = iterations is None or allowed < iterations
-    steps = int(min(allowed, np.inf if iterations is None else iterations, 2**31 - 2))
+    longest = _MOST_STEPS if iterations is None else min(iterations, _MOST_STEPS)
+    steps = int(min(allowed, longest))
     counts = constraint_counts(problem, cost)
-    return FrontBudget(solver, population, 1, steps, by_evaluations, counts, start, cost)
+    sizes = population, 1, steps, by_evaluations, counts
+    return FrontBudget(solver, *sizes, start, cost, most=most, longest=longest)

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.driver import Driver
+from gpso_jax.drivers.spending import Spending
 from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.loop import Rules, Status, run_to_end
 from gpso_jax.engine.run import Run
@@ -37,6 +38,11 @@ class Request(NamedTuple):
         return front_of(problem.space, problem.host, archive, run.x0, self.points, status, **fields)
 
 
+class _Unlisted(Spending):
+    def rest(self, saved: Any) -> None:
+        """The archive takes only points that its searcher proposed, so no others are listed."""
+
+
 class FrontDriver(Driver):
     """Carries the search for a front to its end, outside `jit`."""
 
@@ -45,6 +51,8 @@ class FrontDriver(Driver):
         super().__init__(*arguments)
         # Ctrl-C makes its result from the run's arrays, so no stretch may use them up.
         self._bulk = 0.0
+        if self.spending is not None:
+            self.spending = _Unlisted(*self.spending)
 
     def _repeat(self, show: Callable[[int, Any], None]) -> Status:
         def watch(iteration: int, best: Any) -> None:

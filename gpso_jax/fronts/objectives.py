@@ -52,9 +52,10 @@ class Carrier(NamedTuple):
         padding = xp.zeros((*batch, (self.room or count) - count), values.dtype)
         values = side_by_side(xp, [xp.where(finite, values, 0), padding])
         own = columns(xp, "ineq", answer.ineq, batch)
-        return answer._replace(
+        return Evaluation(
             value=xp.where(finite.all(-1), float(count), np.nan),
             ineq=side_by_side(xp, [xp.minimum(values, 0), xp.minimum(-values, 0), own]),
+            eq=answer.eq,
         )
 
     def _listed(self, values: Any) -> Any:

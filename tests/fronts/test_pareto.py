@@ -139,7 +139,8 @@ def test_failed_calls_and_values_that_are_not_finite_are_left_out():
             raise RuntimeError
         return np.nan if x[0] < 0.1 else [-np.inf, 0] if x[0] < 0.3 else line(x)
 
-    front = gpso.pareto(fun, LINE, on_error="skip", **SMALL)
+    with pytest.warns(UserWarning):
+        front = gpso.pareto(fun, LINE, on_error="skip", **SMALL)
     assert front.failures == 12 and front.success and front.x[:, 0].min() >= 0.3
     nothing = gpso.pareto(lambda x: np.nan, LINE, **SMALL)
     assert nothing.status == Status.NO_FINITE_VALUE and not len(nothing.fun)
@@ -148,7 +149,7 @@ def test_failed_calls_and_values_that_are_not_finite_are_left_out():
 def test_a_checkpoint_resumes_to_the_same_front(tmp_path):
     path, whole = tmp_path / "run.npz", gpso.pareto(line, LINE, **SMALL)
     first = gpso.pareto(line, LINE, checkpoint=path, callback=lambda now: now.nit == 3, **SMALL)
-    assert (first.status, first.nfev) == (Status.CALLBACK, 40)
+    assert (first.status, first.nit) == (Status.CALLBACK, 3)
     with pytest.raises(ValueError, match="different algorithm"):
         gpso.pareto(line, LINE, checkpoint=path, maximize=True, **SMALL)
     resumed = gpso.pareto(line, LINE, checkpoint=path, **SMALL)
@@ -270,6 +271,8 @@ def test_it_lowers_for_accelerators_without_branches_in_strict_modes(platform, f
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         program = jax.export.export(jax.jit(search), platforms=[platform])(jax.random.key(0))
     text = program.mlir_module()
-    # The choice of a back end is left in the text, as a case on a constant.
-    assert all(on.startswith("%c") for on in re.findall(r'stablehlo.case"\((%\w+)', text))
+    # The choice of a back end is left in the text: a case on a constant, and one on its result.
+    cases = re.findall(r'(%\w+)(?::\d+)? = "stablehlo.case"\((%\w+)', text)
+    for (platform_index, constant), (_, index) in zip(cases[::2], cases[1::2], strict=True):
+        assert constant.startswith("%c") and index == platform_index
     assert "stablehlo.while" in text and "callback" not in text

@@ -28,7 +28,7 @@ def test_the_table_has_objectives_then_variables_as_written():
     front = front_of()
     assert front.table()[2] == {"cost": 3, "gain": 6, "n": 3, "kind": "b", "fixed": 2}
     assert repr(front).splitlines()[1].split() == ["cost", "gain", "n", "kind", "fixed"]
-    assert repr(front).startswith("Front of 4 points after 180 evaluations")
+    assert repr(front).startswith("Front of 4 points after 8 evaluations")
     assert front._repr_html_().count("<tr>") == 5
 
 
