@@ -98,12 +98,12 @@ def on_four_devices(path):
 
     found["lanes", "1 device"] = in_lanes(gpso.DE())
     found["lanes", "4 devices"] = in_lanes(gpso.DE(), devices=devices)
-    found["batches", "lanes"] = list(batches)
+    found["lanes", "batches"] = list(batches)
     found["compilations", "resumed lanes"] = compilations_of(lambda: resumed_lanes(path))
     found["lanes", "resumed"] = resumed_lanes(path)
     found["lanes", "3 devices"] = in_lanes(gpso.DE(), devices=devices[:3])
     found["lanes", "recommended"] = in_lanes(None, devices=devices)
-    found["exchanged"] = exchanged()
+    found["lanes", "exchanged"] = exchanged()
     return found
 
 

@@ -85,9 +85,12 @@ def test_lanes_give_what_they_do_on_one_device(local, way):
 
 
 def test_a_device_has_whole_lanes_and_sends_only_their_bests(local):
-    assert local["batches", "lanes"] == [2 * 6] * (4 * 16)
-    # Each lane's position and score, and each device's point with its four numbers.
-    assert sorted(shape.split("{")[0] for shape in local["exchanged"]) == ["f64[4,8]", "f64[8,6]"]
+    assert local["lanes", "batches"] == [2 * 6] * (4 * 16)
+    # Each lane's position and score, and each device's point with its five numbers.
+    assert sorted(shape.split("{")[0] for shape in local["lanes", "exchanged"]) == [
+        "f64[4,9]",
+        "f64[8,6]",
+    ]
     assert local["compilations", "resumed lanes"] == 0
     assert local["lanes", "recommended"]["fun"] == pytest.approx(0.16 + 1 / 3, abs=1e-4)
 
