@@ -66,7 +66,7 @@ class Covariance(Searcher):
         if brief.x0 is None:
             mean = jnp.where(restarts == 0, low / 2 + high / 2, mean)
         sigma = min(_WIDEST_START, _START_LENGTH / space.size**0.5) * (high - low)
-        sigma /= jnp.maximum(space.high - space.low, jnp.finfo(float).tiny)
+        sigma /= jnp.maximum(space.high - space.low, jnp.finfo(mean.dtype).tiny)
         population = _FIRST_POPULATION * space.size * (restarts.astype(float) / 2 + 1)
         if brief.best is not None:
             small = (restarts + 2) & (restarts + 1) != 0
