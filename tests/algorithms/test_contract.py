@@ -40,6 +40,7 @@ def test_every_public_algorithm_is_put_through_the_contract():
     assert {type(a) for a in PLAIN} == {c for c in public if gpso.Algorithm in c.__mro__[1:]}
 
 
+@pytest.mark.slow
 def test_schedules_keep_the_contract_in_32_bits(float32):
     falling = optax.linear_schedule(0.9, 0.1, 40)
     check_algorithm(gpso.GPSO(inertia=falling, mutation_rate=falling, max_velocity=0.2))

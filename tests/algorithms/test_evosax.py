@@ -52,6 +52,7 @@ def test_the_contract(float32, name):
     gpso.testing.check_algorithm(gpso.from_evosax(CLASSES[name]))
 
 
+@pytest.mark.slow
 def test_params_reach_evosax_in_quarters_of_the_box():
     algorithm = gpso.from_evosax(algorithms.Sep_CMA_ES, std_init=0.01)
     state = gpso.init(gpso.Real(0, 400), algorithm, key=0, population=100, x0=123.0)

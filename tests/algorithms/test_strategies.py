@@ -45,6 +45,7 @@ def pycmas_evaluations(shape):
     return np.median([needed(seed) for seed in range(1, 12)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_cmaes_needs_no_more_evaluations_than_pycma(shape):
     problem = gpso.Problem(bowl, gpso.Real(-5, 5, shape=N), args=SHAPES[shape])
@@ -80,6 +81,7 @@ def test_many_variables_get_the_diagonal_form_and_linear_memory():
     assert gpso.solve(problem, gpso.CMAES(), key=0, population=20, iterations=4000).fun < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "population", "error"),
     [(gpso.CMAES(), 10, 1e-3), (gpso.ES(), 21, 0.05), (gpso.ES(optax.lion(0.003)), 20, 0.05)],

@@ -14,6 +14,7 @@ def test_an_option_that_xla_does_not_know_is_left_out():
     assert double(21) == 42
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_sweep_on_busy_cores_gives_the_same_results_inside_jit_and_out(monkeypatch):
     monkeypatch.setattr(compiling, "usable_cores", lambda: 1)

@@ -34,6 +34,7 @@ def gpso_needs(population=100, size=100, iterations=10):
     return needs(lowered(problem, population=population, iterations=iterations))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grown", ["population", "size"])
 def test_ten_times_the_swarm_takes_ten_times_as_much(grown):
     for small, large in zip(gpso_needs(), gpso_needs(**{grown: 1000}), strict=True):
@@ -46,6 +47,7 @@ def test_iterations_add_only_their_history():
     assert same_step == pytest.approx(step, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_recommended_solver_grows_linearly_too():
     def flops(population, size):
         problem = bowl(size, ineq=lambda x: 1 - x[0])
@@ -73,6 +75,7 @@ def hungry(x):
     return jnp.sort(jnp.sin(x * jnp.arange(100_000.0)))[500]
 
 
+@pytest.mark.slow
 def test_batch_size_bounds_a_hungry_objective(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: 2e8)
     with pytest.raises(MemoryError, match=r"needs about \d.* GB.*batch_size="):

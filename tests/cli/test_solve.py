@@ -59,6 +59,7 @@ def test_no_feasible_point_names_the_worst_constraints(solve, tmp_path):
     assert "demand" in out and "area" not in out and "infeasible" not in out.lower()
 
 
+@pytest.mark.slow
 def test_an_unbounded_model_with_its_answer_far_away(solve):
     # Maximize z = 7 - (x/1000 - 5)².
     rows = [("o5 o0 o3 v0 n1000 n-5 n2", {1: 1}, 7, 7)]

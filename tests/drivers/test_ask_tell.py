@@ -25,6 +25,7 @@ def assert_same(result, other):
     assert result.fun == pytest.approx(other.fun, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_ask_tell_and_step_make_the_run_that_solve_makes(precision, compilations):
     told = gpso.init(SPACE, gpso.GPSO(), **OPTIONS)
     stepped = gpso.init(PROBLEM, gpso.GPSO(), **OPTIONS)

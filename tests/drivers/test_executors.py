@@ -39,6 +39,7 @@ def dask_cluster():
         yield client.get_executor()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [process_pool, dask_cluster])
 def test_workers_give_the_result_of_one_process(start, tmp_path):
     with start() as executor:

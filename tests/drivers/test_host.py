@@ -63,6 +63,7 @@ def test_args_reach_a_host_function_as_the_objects_that_were_given():
         assert log == [list(settings)] * result.nfev
 
 
+@pytest.mark.slow
 def test_host_and_traced_functions_make_the_same_run():
     def distance(x):
         return Evaluation(abs(x - 1), ineq=x - 0.5)
@@ -149,6 +150,7 @@ def test_step_calls_a_host_function_directly():
     assert (stepped.x, stepped.failures, stepped.nfev) == (solved.x, solved.failures, calls)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_host_function_under_jit_and_vmap(precision):
     function = counting(lambda x, a: Evaluation(fragile(x - a), ineq=x - 2))
@@ -169,6 +171,7 @@ def test_a_host_function_under_jit_and_vmap(precision):
     assert probed.nfev == len(function.points) <= 600
 
 
+@pytest.mark.slow
 def test_host_problems_in_a_sweep():
     function = counting(lambda v: fragile(v["x"]) + len(v["kind"]))
     space = {"x": LINE, "kind": Choice(["long", "s"])}

@@ -62,6 +62,7 @@ def by_steps(problem):
     return state.result()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [

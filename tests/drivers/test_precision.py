@@ -36,6 +36,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "x"), CASES)
 def test_every_driver_keeps_the_digits_of_python(build, x):
     problem = build()
@@ -47,6 +48,7 @@ def test_every_driver_keeps_the_digits_of_python(build, x):
     np.testing.assert_allclose(found, x, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_equality_in_joules_is_met():
     problem = Problem(abs, Real(300, 400), eq=lambda t: 4184 * (t - 300) - 1e5, host=True)
     result = gpso.solve(problem, key=0, iterations=30)
@@ -69,6 +71,7 @@ def test_ask_and_tell_in_64_bits_can_go_on_inside_a_scan():
     assert 0.0999 < state.result().x <= 0.1
 
 
+@pytest.mark.slow
 def test_the_users_code_and_other_threads_keep_their_setting():
     seen = set()
 

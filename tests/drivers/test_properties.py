@@ -61,6 +61,7 @@ def check(space, seed, algorithm):
     assert (result.history[1:] <= result.history[:-1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
 @seeded(40)
 @given(
@@ -70,6 +71,7 @@ def test_any_bounds_and_constraints(precision, algorithm, space, seed):
     check(space, seed, algorithm)
 
 
+@pytest.mark.slow
 @seeded(5)
 @given(
     st.dictionaries(st.sampled_from("abcdef"), reals | logs | integers | choices, min_size=1),

@@ -100,6 +100,7 @@ def test_no_time_at_all_still_evaluates_the_starting_points(algorithm):
     assert_best_of(result, *evaluated())
 
 
+@pytest.mark.slow
 def test_a_long_history_is_whole():
     result = solve(CASE, gpso.GPSO(), population=4, iterations=2500)
     answer = evaluated()[1]

@@ -41,6 +41,7 @@ def test_jit_and_vmap_match_separate_solves(precision):
     assert "status: [1, 1, 1" in repr(batch)
 
 
+@pytest.mark.slow
 def test_the_recommended_solver_under_jit_and_vmap(precision):
     data = np.linspace(-4, 4, 8, dtype=precision)
     batch = jax.jit(jax.vmap(lambda a: solve(a, None)))(data)
@@ -85,6 +86,7 @@ def test_a_traced_size_is_explained():
         jax.jit(lambda count: solve(1.0, iterations=count))(5)
 
 
+@pytest.mark.slow
 def test_bad_traced_bounds_never_succeed():
     def run(low, high):
         space = {"x": Real(low, high), "scale": Real(low, high, log=True), "free": Real(0, 1)}

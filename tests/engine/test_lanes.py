@@ -20,6 +20,7 @@ def rastrigin(x, xp=jnp):
     return ((x - 1) ** 2 + 10 - 10 * xp.cos(2 * np.pi * (x - 1))).sum(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_steps_are_counted_once_and_evaluations_for_all():
     result = gpso.minimize(rastrigin, SPACE, iterations=10, **LANES)
@@ -49,6 +50,7 @@ def test_a_checkpoint_holds_every_lane(tmp_path):
         gpso.minimize(rastrigin, SPACE, **options | {"lanes": 4})
 
 
+@pytest.mark.slow
 def test_ask_and_tell_make_the_run_that_an_executor_does():
     x0 = np.full(6, 0.25)
     state = gpso.init(SPACE, iterations=12, x0=x0, **LANES)
@@ -95,6 +97,7 @@ def test_too_many_lanes_are_refused():
             gpso.minimize(rastrigin, SPACE, **LANES | {"lanes": lanes})
 
 
+@pytest.mark.slow
 def test_new_starts_are_made_from_the_better_lanes():
     # Lane i is at (i, …, i) / 2, and the odd lanes are the better half.
     position = jnp.arange(8.0)[:, None] * jnp.ones(6) / 2

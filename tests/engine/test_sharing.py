@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import gpso_jax as gpso
 from gpso_jax.algorithms.draws import Draws
@@ -63,6 +64,7 @@ def test_an_earner_keeps_its_seat_and_an_idler_gets_its_least_share():
     assert earner + idler + state.filler == 2000
 
 
+@pytest.mark.slow
 def test_the_covariance_search_solves_a_rotated_ellipsoid():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
     weights = np.logspace(0, 6, 8)

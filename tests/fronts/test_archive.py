@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -23,6 +24,7 @@ def kept(costs, excess=None):
     return np.asarray(archive.points.position[:, 0], int), np.asarray(archive.front)
 
 
+@pytest.mark.slow
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(
     arrays(float, (24, 3), elements=st.integers(-3, 3), fill=st.nothing()),

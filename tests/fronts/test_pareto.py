@@ -47,6 +47,7 @@ def dominated(costs):
     return (costs[:, None] <= costs[None]).all(2).sum() > len(costs)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(
     st.integers(0, 2**32),
@@ -99,6 +100,7 @@ def test_new_data_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_host_function_is_counted_and_the_front_comes_from_its_calls():
     calls = []
 

@@ -24,6 +24,7 @@ def front_of(objectives=2, feasible=True):
     return gpso.pareto(fun, SPACE, key=0, host=True, population=20, max_evaluations=190, **options)
 
 
+@pytest.mark.slow
 def test_the_table_has_objectives_then_variables_as_written():
     front = front_of()
     assert front.table()[2] == {"cost": 3, "gain": 6, "n": 3, "kind": "b", "fixed": 2}

@@ -171,6 +171,7 @@ def bowl(x, holder, shift):
     return (x - holder.a - shift) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_every_driver_follows_a_change_and_compiles_for_nothing_else(compilations):
     model = Model()

@@ -46,6 +46,7 @@ def solve(function=design, **options):
     return gpso.minimize(recorded, SPACE, host=True, **options), seen
 
 
+@pytest.mark.slow
 def test_the_whole_budget_goes_to_new_points_from_x0_on():
     result, seen = solve(max_evaluations=83)
     assert seen[0] == flat(START)

@@ -34,6 +34,7 @@ def smooth(d):
     return np.stack([3 + 6 * d[..., 0] + 8 * d[..., 1], (d * d).sum(-1) - 0.05**2], -1)
 
 
+@pytest.mark.slow
 def test_smooth_outputs_are_interpolated_and_show_no_noise():
     _, models = models_of(offsets(), smooth(offsets()))
     u = np.array([0.7, -0.4])

@@ -19,6 +19,7 @@ def above_floor(v):
     return -0.5 - v["x"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("autodiff", [False, True])
 def test_one_step_carries_most_of_a_swarm_onto_its_constraints(autodiff):
     problem = gpso.Problem(
@@ -36,6 +37,7 @@ def test_one_step_carries_most_of_a_swarm_onto_its_constraints(autodiff):
     np.testing.assert_array_equal(end[:, 0], start[:, 0])  # The integers stay.
 
 
+@pytest.mark.slow
 def test_repair_counts_its_evaluations_and_keeps_to_the_box():
     seen = []
 

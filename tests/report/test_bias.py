@@ -16,6 +16,7 @@ def test_flags_a_pull_toward_the_origin_and_nothing_else():
     assert {row["algorithm"] for row in table if row["biased"]} == {"BBPSO+GJ", "InertiaOnPosition"}
 
 
+@pytest.mark.slow
 def test_denser_floats_near_the_origin_are_no_bias(float32):
     table = report.origin_bias(PSO(), key=0, functions=["f1", "f5"], dimensions=2, iterations=400)
     assert table["biased"] == [False, False]

@@ -65,6 +65,7 @@ def test_several_problems_need_a_choice(made_up):
         report.plot_convergence(made_up(np.ones((2, 1, 1))))
 
 
+@pytest.mark.slow
 def test_animation_shows_the_run_that_solve_makes(tmp_path, ax):
     space = {"a": Real(0.01, 10, log=True), "b": Real(-2, 2)}
     problem = Problem(lambda v: v["a"] + v["b"] ** 2, space, ineq=lambda v: 1 - v["a"])

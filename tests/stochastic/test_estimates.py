@@ -51,6 +51,7 @@ class Simulator:
         assert all(type(seed) is int and 0 <= seed < 2**31 for seed in seeds)
 
 
+@pytest.mark.slow
 def test_two_standard_errors_cover_the_true_mean_in_95_percent_of_runs():
     def run(key, skewed, target):
         problem = gpso.Problem(bowl, SPACE, args=skewed, stochastic=True)
@@ -69,6 +70,7 @@ def test_two_standard_errors_cover_the_true_mean_in_95_percent_of_runs():
         assert result.history[:, 50:].mean() > 0  # The best of so many calls would be near −3.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "status"),
     [
@@ -97,6 +99,7 @@ def test_ctrl_c_gives_the_last_estimate_or_says_that_there_is_none():
     assert early.status == Status.INTERRUPTED and "No fresh calls" in early.message
 
 
+@pytest.mark.slow
 def test_executors_batches_and_checkpoints_change_nothing(tmp_path):
     whole = Simulator().solve(**SMALL, iterations=60)
 
@@ -156,6 +159,7 @@ def test_a_host_function_under_jit_gets_seeds():
     simulator.check(jax.device_get(result))
 
 
+@pytest.mark.slow
 def test_a_plainly_infeasible_point_is_no_success():
     def model(x, key):
         return gpso.Evaluation(bowl(x, key), 0.5 + jax.random.normal(key))

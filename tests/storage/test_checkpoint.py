@@ -86,6 +86,7 @@ def test_40_30_30_steps_equal_100(precision, name, algorithm, path):
     assert evaluated() is None and os.listdir(path.parent) == [path.name]
 
 
+@pytest.mark.slow
 def test_a_finished_run_can_be_extended(path):
     for iterations in (40, 70, 100):
         result = solve("mixed", None, checkpoint=path, iterations=iterations)
@@ -160,6 +161,7 @@ def test_format_1_is_still_read(path):
     np.testing.assert_allclose(resumed.history, gpso.minimize(**FROZEN).history, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_every_stored_kind_of_run_resumes(name, path):
     changes, cost = KINDS[name]

@@ -28,6 +28,7 @@ def reference():
     return gpso.sweep(PROBLEM, THREE, key=7, runs=50, **SIZE)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_the_same_key_gives_the_same_results(compilations):
     runs = reference()
@@ -50,12 +51,14 @@ def test_the_fields_agree_with_each_other():
     assert (runs.nfev == 12 * 26).all() and runs.evaluations.tolist() == list(range(24, 313, 12))
 
 
+@pytest.mark.slow
 def test_the_first_ten_of_fifty_runs_equal_a_sweep_of_ten():
     ten = gpso.sweep(PROBLEM, THREE, key=jax.random.key(7), runs=10, **SIZE)
     np.testing.assert_array_equal(ten.history, reference().history[:, :, :10])
     np.testing.assert_array_equal(ten.x[0], reference().x[0][:, :10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beside", [[], [gpso.PSOT7()]], ids=["alone", "other company"])
 def test_results_do_not_depend_on_the_algorithms_beside(beside):
     runs = gpso.sweep(PROBLEM, [gpso.GPSO(), *beside], key=7, runs=50, **SIZE)
@@ -131,6 +134,7 @@ def test_a_sweep_stands_inside_jit():
     assert "GPSO" in str(runs.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_sweep_lowers_for_cuda_and_tpu(float32):
     space = {"x": Real(0, 2, shape=2), "n": Integer(0, 3)}

@@ -90,6 +90,7 @@ def test_gallaghers_peaks_give_values_like_cocos(port, number):
     np.testing.assert_allclose(np.quantile(found, shares), np.quantile(expected, shares), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_sweep_finds_each_instances_own_optimum(port):
     problems = [gpso.suites.bbob(10, 3, instance) for instance in (1, 2)]
     runs = gpso.sweep(problems, [gpso.SHADE()], key=0, runs=2, iterations=300)
