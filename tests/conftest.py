@@ -45,9 +45,7 @@ def pytest_collection_modifyitems(items):
     """Where a test has a variant for the recommended solver, that compiles for seconds."""
     for item in items:
         variant = item.name.partition("[")[2]
-        if ("recommended" in variant or "Hybrid" in variant) and not item.get_closest_marker(
-            "core"
-        ):
+        if "recommended" in variant or "Hybrid" in variant:
             item.add_marker(pytest.mark.slow)
 
 

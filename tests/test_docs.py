@@ -42,6 +42,7 @@ def test_the_examples_of_a_page_run_in_order(page, new_session):
             exec(compile(padding + block[2], str(page), "exec"), namespace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_docstring_examples_run(module, new_session):
     outcome = doctest.testmod(importlib.import_module(module))

@@ -49,8 +49,6 @@ def read_archive(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and arrays of a file of this kind, in this version of its format or an older one.
 
-    The header gains the file's `version`.
-
     Raises:
         ValueError: The file is damaged, foreign, of another kind or too new.
         OSError: It cannot be opened.
@@ -91,4 +89,4 @@ def _read(file: BinaryIO, kind: str, version: int) -> tuple[dict[str, Any], dict
             )
             for name in envelope["arrays"]
         }
-        return dict(envelope["header"], version=envelope["version"]), arrays
+        return dict(envelope["header"]), arrays

@@ -103,7 +103,12 @@ class Checkpoint:
         """Replace the file, atomically. `calls` are as `self.calls`, for a host function."""
         now = readings(self._functions) if self._readings else {}
         self._readings = {way: old for way, old in self._readings.items() if now.get(way) == old}
-        header = {"identity": self._identity, "key": self._key, **saved._asdict()}
+        header = {
+            "version": VERSION,
+            "identity": self._identity,
+            "key": self._key,
+            **saved._asdict(),
+        }
         header |= {"room": run.counts, "readings": self._readings, "program": self._program}
         arrays = jax.device_get(_named(run))
         for name, lines in zip(_CALLS, calls, strict=False):
@@ -118,7 +123,7 @@ class Checkpoint:
         if not self.path.exists():
             return None
         header, arrays = read_archive(self.path, KIND, VERSION)
-        self._version = header["version"]
+        self._version = header.get("version", 1)
         if not {"identity", "key", *Saved._fields[:3]} <= set(header) or not set(arrays) >= _NEEDED:
             raise self._refusal("is damaged: parts are missing")
         for name, wanted in self._identity.items():

@@ -87,7 +87,7 @@ def plain(tree):
     return list(map(plain, tree)) if isinstance(tree, list) else np.asarray(tree).tolist()
 
 
-@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("host", [pytest.param(False, marks=pytest.mark.slow), True])
 @seeded(6)
 @given(spaces, st.sampled_from(list(HOLDERS)), st.booleans(), seeds)
 def test_fun_violation_and_feasible_are_the_users_own(float32, host, space, kind, maximize, seed):
@@ -111,4 +111,5 @@ def test_fun_violation_and_feasible_are_the_users_own(float32, host, space, kind
         violation = max(*limits(x, [z, a], shift), abs(balance(x, [z, a])))
         assert result.fun == pytest.approx(cost(x, [z, a]), rel=rtol)
         assert result.violation == pytest.approx(violation, rel=rtol, abs=rtol)
-        assert result.feasible == (violation <= TOLERANCE)
+        on_the_edge = violation == pytest.approx(TOLERANCE, rel=rtol)  # There rounding decides.
+        assert result.feasible == (violation <= TOLERANCE) or on_the_edge

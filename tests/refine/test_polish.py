@@ -8,7 +8,7 @@ import pytest
 import gpso_jax as gpso
 
 
-@pytest.mark.parametrize("name", ["2", "3"])
+@pytest.mark.parametrize("name", [pytest.param("2", marks=pytest.mark.slow), "3"])
 def test_the_equality_forms_of_the_examples_are_solved(name):
     problem = gpso.suites.example(name)
     for seed in range(10):

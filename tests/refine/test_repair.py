@@ -55,7 +55,7 @@ def test_repair_counts_its_evaluations_and_keeps_to_the_box():
 
 
 def test_without_constraints_the_whole_budget_goes_to_the_search():
-    result = gpso.minimize(
-        cost, SPACE, host=True, algorithm=REPAIRED, key=0, population=20, max_evaluations=2000
-    )
+    # The optimum lies inside the box, since a swarm in a corner would only repeat its points.
+    bowl = gpso.Problem(lambda x: (x**2).sum(), gpso.Real(-2, 2, shape=3), host=True)
+    result = gpso.solve(bowl, REPAIRED, key=0, population=20, max_evaluations=2000)
     assert (result.nfev, result.status) == (2000, gpso.Status.MAX_EVALUATIONS)
