@@ -242,7 +242,11 @@ def _uniform(values: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
     return [Wide.of(value).filled() if _is_integer(kind) else value for value, kind in pairs]
 
 
-def _scan(operands: list[Any], jaxpr: Any, num_consts: int, num_carry: int, **rest: Any) -> Any:
+def _scan(operands: list[Any], jaxpr: Any, **rest: Any) -> Any:
+    if "ft_in" in rest:  # Newer JAX groups the operands, where older JAX counts them.
+        num_consts, num_carry, _ = (len(list(group)) for group in rest["ft_in"].unpack())
+    else:
+        num_consts, num_carry = rest["num_consts"], rest["num_carry"]
     fixed, split = operands[:num_consts], num_consts + num_carry
     carried = jaxpr.jaxpr.outvars[:num_carry]
 
