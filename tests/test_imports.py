@@ -12,7 +12,7 @@ LAYERS = [
     {"table", "version", "backend"},
     {"problem"},
     {"algorithms", "suites", "ampl"},
-    {"engine"},
+    {"engine", "structure"},
     {"refine", "stochastic", "storage"},
     {"hybrid"},
     {"drivers"},

@@ -134,17 +134,13 @@ class Algorithm(Settings):
 
 def check_move(algorithm: Algorithm, swarm: Swarm, memory: Any, moved: Any) -> None:
     """Refuse an answer of `move` whose form is not that of the positions and memory it got."""
-    import chex  # Here, so that importing the package does not wait for it.
-
     name = f"{type(algorithm).__name__}.move"
     if not isinstance(moved, tuple) or len(moved) != 2:
         raise TypeError(f"{name} must return a pair: (positions, memory).")
     for what, old, new in (("positions", swarm.position, moved[0]), ("memory", memory, moved[1])):
-        try:
-            chex.assert_trees_all_equal_shapes(*jax.tree.map(jnp.asarray, (old, new)))
-        except AssertionError:
-            expected, got = jax.tree.map(jnp.shape, (old, new))
-            raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.") from None
+        expected, got = jax.tree.map(jnp.shape, (old, new))
+        if expected != got or jax.tree.structure(old) != jax.tree.structure(new):
+            raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.")
 
 
 S = TypeVar("S", bound=Settings)

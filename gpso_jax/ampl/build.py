@@ -1,7 +1,7 @@
 """From a model to a `Problem`."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,17 @@ _MAX_TABLE = 2**24
 _LISTED = 5
 
 
+class Algebra(NamedTuple):
+    """A model's expressions, for the search by its structure."""
+
+    model: Model
+    graph: Graph
+    boxes: Boxes
+
+
 @jax.tree_util.register_pytree_node_class
 class ModelProblem(Problem):
-    """A `Problem` that was read from a file. The names are not part of the pytree."""
+    """A `Problem` that was read from a file. What it adds is not part of the pytree."""
 
     variable_names: tuple[str, ...] = ()
     """The name of each entry of a point."""
@@ -37,6 +45,7 @@ class ModelProblem(Problem):
     """The constraint, or the bounded variable, behind each entry of `ineq` and `eq`."""
     assumptions: tuple[str, ...] = ()
     """Sentences on what was assumed where the file left something open."""
+    algebra: Algebra | None = None
 
 
 def read_nl(path: str | os.PathLike[str]) -> ModelProblem:
@@ -99,6 +108,7 @@ def to_problem(model: Model, tolerance: float | None = None) -> ModelProblem:
     problem.variable_names = model.variable_names
     problem.ineq_names, problem.eq_names = (tuple(name for name, _ in rows) for rows in (ineq, eq))
     problem.assumptions = model.notes + _assumptions(model, boxes, searched)
+    problem.algebra = Algebra(model, graph, boxes)
     return problem
 
 

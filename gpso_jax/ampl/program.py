@@ -74,10 +74,10 @@ def assemble(
     table = np.zeros((len(blocks), SLOTS, width, 3))
     table[:] = _Slot(size, 0.0, 1.0)  # Idle instructions work on ones, which is quick and safe.
     for step, block in enumerate(blocks):
-        for lane, index in enumerate(block):
-            row_of[size + 1 + index] = size + 1 + step * width + lane
-            slots = instructions[index].slots
-            table[step, : len(slots), lane] = slots
+        row_of[size + 1 + np.array(block)] = size + 1 + step * width + np.arange(len(block))
+        numbers = [n for index in block for slot in instructions[index].slots for n in slot]
+        slots = np.reshape(numbers, (len(block), -1, 3)).swapaxes(0, 1)
+        table[step, : len(slots), : len(block)] = slots
     codes = [operators.index(instructions[block[0]].operator) for block in blocks]
     with np.errstate(over="ignore"):
         return Program(

@@ -10,7 +10,7 @@ from gpso_jax.ampl.model import TOLERANCE, Model, reachable
 
 _MAX_ROUNDS = 8
 _MAX_WORK = 400_000
-"""Operands visited over all rounds. A large model gets fewer rounds, but at least one."""
+"""Operands visited over all rounds. A large model gets fewer rounds, and none if it is bounded."""
 
 _HUGE = 1e100
 _DIGITS = 6
@@ -35,6 +35,8 @@ def tighten(model: Model, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     can then still find a point that is within tolerance, or show which constraints clash.
     """
     stated = stated_bounds(model)
+    if len(graph.nodes) > _MAX_WORK / 4 and np.isfinite(stated).all():
+        return stated
     try:
         low, high = np.array(_Propagation(model, graph).run()).T
     except _Contradiction:

@@ -23,27 +23,27 @@ def by_back_end(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`, else `otherwise`."""
-    once = jax.jit(compute)  # Both forms share one trace.
+    traced = jax.jit(compute)  # Both forms share one trace.
     return by_back_end(
-        lambda: lax.cond(condition, once, lambda: otherwise),
-        lambda: _select(condition, once(), otherwise),
+        lambda: lax.cond(condition, traced, lambda: otherwise),
+        lambda: _select(condition, traced(), otherwise),
     )
 
 
 def repeat(improve: Callable[[T], tuple[T, jax.Array]], first: T, most: int) -> T:
     """Apply `improve` until it says not to go on, at least once and at most `most` times."""
-    once = jax.jit(improve)
+    traced = jax.jit(improve)
 
     def early_exit() -> T:
         return lax.while_loop(
             lambda carry: carry[1] & (carry[2] < most),
-            lambda carry: (*once(carry[0]), carry[2] + 1),
+            lambda carry: (*traced(carry[0]), carry[2] + 1),
             (first, jnp.bool_(True), jnp.int32(0)),
         )[0]
 
     def every_turn() -> T:
         return lax.scan(
-            lambda carry, _: (_select(carry[1], once(carry[0]), carry), None),
+            lambda carry, _: (_select(carry[1], traced(carry[0]), carry), None),
             (first, jnp.bool_(True)),
             length=most,
         )[0][0]
@@ -53,13 +53,24 @@ def repeat(improve: Callable[[T], tuple[T, jax.Array]], first: T, most: int) -> 
 
 def mapped(function: Callable[..., T], *trees: Any) -> T:
     """`vmap(function)(*trees)`. A CPU takes large rows in turn, so that each keeps its branches."""
-    leaves, once = jax.tree.leaves(trees), jax.jit(function)
+    leaves, traced = jax.tree.leaves(trees), jax.jit(function)
     if len(leaves[0]) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda x: x[0], trees)))
     if sum(leaf.size for leaf in leaves) < _LARGE_ROW * len(leaves[0]):
-        return jax.vmap(once)(*trees)
+        return jax.vmap(traced)(*trees)
     return by_back_end(
-        lambda: lax.map(lambda row: once(*row), trees), lambda: jax.vmap(once)(*trees)
+        lambda: lax.map(lambda row: traced(*row), trees), lambda: jax.vmap(traced)(*trees)
+    )
+
+
+def once(tree: T) -> T:
+    """The same values, with each truth value computed in a kernel of its own.
+
+    XLA would copy a long chain of logic into every kernel that uses it, and compile each copy. It
+    drops barriers before that, but it never copies a square root.
+    """
+    return jax.tree.map(
+        lambda leaf: lax.sqrt(leaf.astype(jnp.float32)) > 0 if leaf.dtype == bool else leaf, tree
     )
 
 

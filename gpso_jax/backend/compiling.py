@@ -1,7 +1,9 @@
 """Compiling with the options that suit a CPU."""
 
 import os
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -15,17 +17,32 @@ OLDER_EMITTERS: Option = ("xla_cpu_use_fusion_emitters", False)
 """Compiles many small kernels, such as the polish's, in half the time. They run as fast."""
 WHOLE_KERNELS: Option = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 """Keeps XLA from sharing out each kernel among threads, which only costs if no core is idle."""
+UNOPTIMISED: Option = ("xla_backend_optimization_level", 0)
+"""Takes a third less time to compile, for kernels that are up to three times slower."""
+_USUAL_THRESHOLD = 1.0
+"""JAX's persistent cache keeps only what took so many seconds to compile, unless told otherwise."""
 
 
 @cache
-def jitted(function: Callable[..., Any], option: Option | None, **settings: Any) -> Any:
-    """`jax.jit(function, **settings)`, kept for reuse. Only an outermost `jit` takes an option."""
-    return jax.jit(function, compiler_options=options_of(option), **settings)
+def jitted(function: Callable[..., Any], *options: Option, **settings: Any) -> Any:
+    """`jax.jit(function, **settings)`, kept for reuse. Only an outermost `jit` takes options."""
+    return jax.jit(function, compiler_options=options_of(*options), **settings)
 
 
-def options_of(option: Option | None) -> dict[str, Any] | None:
-    """`compiler_options` for JAX, or None unless this is a CPU whose XLA knows the option."""
-    return dict([option]) if option and _applies(option) else None
+def options_of(*options: Option) -> dict[str, Any] | None:
+    """`compiler_options` for JAX: on a CPU, those that its XLA knows."""
+    return dict(filter(_applies, options)) or None
+
+
+def cached_however_quick() -> AbstractContextManager[Any]:
+    """While it lasts, this thread's programs all go to JAX's persistent cache, if that is on.
+
+    A search compiles several programs of under a second each, which JAX would not keep.
+    """
+    name = "persistent_cache_min_compile_time_secs"
+    setting: Any = getattr(sys.modules.get("jax._src.config"), name, None)
+    is_usual = callable(setting) and getattr(jax.config, f"jax_{name}") == _USUAL_THRESHOLD
+    return setting(0.0) if is_usual else nullcontext()
 
 
 def inside_jit() -> bool:
@@ -48,6 +65,8 @@ def fills_the_cores(mesh: Mesh) -> bool:
 def _applies(option: Option) -> bool:
     if jax.default_backend() != "cpu":
         return False
+    if option == UNOPTIMISED:  # JAX itself sets this one, so it needs no trial.
+        return True
     try:
         jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options come and go.

@@ -13,10 +13,12 @@ from gpso_jax.ampl.source import ModelError
 from gpso_jax.cli.options import Settings
 from gpso_jax.cli.process import BadInput
 from gpso_jax.cli.search import search
+from gpso_jax.cli.size import check_size
 from gpso_jax.drivers.result import Interrupted, Status
 
-_WINDING_UP = 0.25
-"""Seconds of a time limit that are kept for the last step, the check, the output and the exit."""
+_WINDING_UP = 0.2, 0.15
+"""What a time limit keeps for the last step, the check and the output: seconds, and a share of the
+time that the model took to prepare."""
 
 _WORST = 5
 
@@ -60,14 +62,17 @@ class Answer(NamedTuple):
 
 def find_answer(path: Path, settings: Settings, began: float) -> Answer:
     """Read and search a model. The time limit counts from `began`."""
+    limit, opened = settings.time_limit, time.monotonic()
     try:
+        if limit is not None:
+            check_size(path, limit)
         model = read_model(path)
     except ModelError as error:
         raise BadInput(str(error)) from None
     # A search ends up on the very edge of its tolerance, where the check could round the other way.
     problem = to_problem(model, 0.9 * TOLERANCE)
-    limit = settings.time_limit
-    deadline = None if limit is None else began + limit - _WINDING_UP
+    kept = _WINDING_UP[0] + _WINDING_UP[1] * (time.monotonic() - opened)
+    deadline = None if limit is None else began + limit - kept
     try:
         result = search(
             problem,

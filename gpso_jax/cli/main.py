@@ -42,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("gpso: interrupted.", file=sys.stderr)
         return INTERRUPTED
+    if argv is None:
+        process.leave(code)
     return code
 
 

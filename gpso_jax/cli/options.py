@@ -18,7 +18,7 @@ class Settings(NamedTuple):
     progress: bool = False
     jump: bool = False
     """Whether a `.sol` file uses the code by which JuMP knows a feasible point."""
-    lanes: int | None = None
+    lanes: int = 1
 
 
 def seed(text: str) -> int:
@@ -64,7 +64,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "seed": (seed, "the random seed (default 0)"),
     "time_limit": (seconds, "stop this many seconds after the process started"),
     "max_evaluations": (count, "evaluate at most this many points"),
-    "lanes": (count, "searches side by side (default: one for each core, from 2 to 8)"),
+    "lanes": (count, "searches side by side (default 1)"),
     "progress": (_switch, "1 shows a progress bar (default 0)"),
     "jump": (_switch, "1 reports a feasible point with code 100, which JuMP loads (default 0)"),
 }

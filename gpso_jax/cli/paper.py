@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     # XLA compiles outside the interpreter's lock, which leaves it free for slow imports.
     importer = threading.Thread(target=_import_ahead)
     importer.start()
-    program = lowered.compile(options_of(WHOLE_KERNELS if fills_the_cores(mesh_of(None)) else None))
+    program = lowered.compile(options_of(*[WHOLE_KERNELS] * fills_the_cores(mesh_of(None))))
     devices = f"{jax.device_count()} {jax.default_backend()} device(s)"
     say(f"Running 5 algorithms 50 times on 9 functions and 4 cases, on {devices}")
     functions, cases = jax.device_get(program(key))

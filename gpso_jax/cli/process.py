@@ -5,6 +5,7 @@ import gc
 import io
 import os
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -53,7 +54,16 @@ def configure(own: bool, on_cpu: bool) -> None:
         _use_cache()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the encoding.
-    gc.freeze()  # Spares the collector from walking JAX's modules, during the run and at exit.
+    # Tracing and reading a model make millions of objects, and hardly any cycles.
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
+def leave(code: int) -> None:
+    """End the process now if a solver's thread is still winding down, which could take seconds."""
+    if threading.active_count() > 1:
+        sys.stderr.flush()
+        os._exit(code)
 
 
 def _use_cache() -> None:

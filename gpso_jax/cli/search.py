@@ -1,25 +1,25 @@
-"""How long the command line searches a model, and on how many cores."""
+"""How long the command line searches a model."""
 
-import time
+import math
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from gpso_jax.backend.compiling import usable_cores
+from gpso_jax.backend.devices import mesh_of
 from gpso_jax.cli.process import BadInput
+from gpso_jax.drivers.advice import AdvisedDriver, advice_for
 from gpso_jax.drivers.budget import budget_for
+from gpso_jax.drivers.driver import Driver, Watch
 from gpso_jax.drivers.result import Result
-from gpso_jax.drivers.solve import solve
-from gpso_jax.engine.loop import Status
-from gpso_jax.problem.problem import Problem
+from gpso_jax.engine.loop import Rules, Status
+from gpso_jax.engine.run import key_data
+from gpso_jax.problem.problem import Problem, for_solver
 
 _ENDLESS = 10**9
 _CHECK_EVERY = 50
 _WORTHWHILE = 1e-6
 """A smaller relative gain is polish of the last digits, and no reason to search on."""
-_USUAL_LANES = (2, 8)
-"""The least and most by default. Lanes wait for each other at every step, which many cores feel."""
 
 
 def search(
@@ -29,32 +29,32 @@ def search(
     deadline: float | None,
     progress: bool,
     max_evaluations: int | None,
-    lanes: int | None,
+    lanes: int,
 ) -> Result:
-    """Search until more is unlikely to pay, or until `deadline` on the `time.monotonic` clock.
-
-    By default each core has a lane, but a limit on evaluations goes to a single one.
-    """
-    if lanes is None:
-        lanes = 1 if max_evaluations else int(np.clip(usable_cores(), *_USUAL_LANES))
+    """Search until more is unlikely to pay, or until `deadline` on the `time.monotonic` clock."""
+    problem, key = for_solver(problem), key_data(seed)
+    algorithm, advice = advice_for(problem, None, key)
     try:
-        budget_for(problem, None, None, _ENDLESS, max_evaluations, lanes=lanes)
+        budget = budget_for(problem, algorithm, None, _ENDLESS, max_evaluations, lanes=lanes)
     except ValueError as error:
         raise BadInput(str(error)) from None
+
+    def is_spent(result: Result) -> bool:
+        if not isinstance(driver, AdvisedDriver):
+            return has_stalled(problem, result.history)
+        if driver.resting and budget.solver.polish and not driver.closed:
+            return has_stalled(problem, result.history)
+        return driver.resting
+
     devices = jax.local_devices()
     used = max(count for count in range(1, len(devices) + 1) if lanes % count == 0)
-    result = solve(
-        problem,
-        key=seed,
-        lanes=lanes,
-        iterations=_ENDLESS,
-        max_evaluations=max_evaluations,
-        time_limit=None if deadline is None else max(deadline - time.monotonic(), 0.0),
-        callback=lambda result: has_stalled(problem, result.history),
-        callback_every=_CHECK_EVERY,
-        progress=progress,
-        devices=devices[:used] if used > 1 else None,
+    watch = Watch(
+        math.inf if deadline is None else deadline, is_spent, _CHECK_EVERY, progress, None
     )
+    arguments = problem, budget, key, Rules(np.int32(budget.iterations), None, None), watch
+    mesh = mesh_of(devices[:used]) if used > 1 else None
+    driver = Driver(*arguments, mesh) if advice is None else AdvisedDriver(advice, *arguments, mesh)
+    result = driver.solve()
     return replace(result, status=Status.PATIENCE) if result.status == Status.CALLBACK else result
 
 

@@ -32,8 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--lanes",
         type=count,
+        default=1,
         metavar="K",
-        help="run K searches side by side (default: one for each core, from 2 to 8)",
+        help="run K searches side by side, spread over the cores (default: 1)",
     )
     parser.add_argument(
         "--progress",

@@ -1,12 +1,13 @@
 """From the user's limits to the shape and length of a run."""
 
+import math
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from gpso_jax.backend.compiling import OLDER_EMITTERS, UNOPTIMISED, Option
 from gpso_jax.backend.memory import check_fits
 from gpso_jax.drivers.host import without_functions
 from gpso_jax.engine.run import Run, begin
@@ -18,6 +19,8 @@ from gpso_jax.problem.start import starting_vectors
 from gpso_jax.refine.models.search import ModelSearch, suits
 
 _MOST_STEPS = 2**31 - 2
+_BRIEF = 2e7, 2000
+"""The most operations, and steps of a lane, of a run that is over before optimised code pays."""
 _SWARM_ARRAYS = 10
 """About how many arrays of a swarm's size a step holds, its old state and its new."""
 
@@ -41,11 +44,12 @@ class Setup:
             return ModelSearch(self.lanes)
         return assemble(self.solver, problem, self.population, counts, self.lanes)
 
-    @partial(jax.jit, static_argnames="counts")
-    def first_run(self, problem: Problem, counts: tuple[int, int]) -> Run:
-        """The run before its first evaluation."""
+    def begun(self, problem: Problem, counts: tuple[int, int]) -> Run:
+        """The run before its first evaluation. `first_run` is the same, compiled."""
         searcher = self.searcher(problem, counts)
         return begin(problem, searcher, self.key, self.iterations, self.start, counts)
+
+    first_run = jax.jit(begun, static_argnames="counts")
 
     def resized(self, problem: Problem, run: Run, counts: tuple[int, int]) -> Run:
         """`run`, with the parts that depend on the number of constraints made anew.
@@ -86,6 +90,16 @@ class Budget(NamedTuple):
         sizes = self.population, self.lanes, self.modelled
         return Setup(self.solver, key, np.int32(self.iterations), self.start, *sizes)
 
+    def compiler_options(self, problem: Problem) -> tuple[Option, ...]:
+        """What gets the run its answer soonest on a CPU."""
+        if not (self.solver.polish or self.solver.restarts):
+            return ()
+        version = problem.functions.version
+        each = math.inf if version is None else version.operations + problem.space.size**2
+        brief = each * self.iterations * self.cost < _BRIEF[0]
+        brief = brief and self.iterations * self.lanes <= _BRIEF[1]
+        return (OLDER_EMITTERS, UNOPTIMISED) if brief else (OLDER_EMITTERS,)
+
     def resumed(self, steps: int, evaluations: int) -> "Budget":
         """The budget of a run whose steps so far may have been of another size."""
         if not (self.adapts and self.limited_by_evaluations):
@@ -112,7 +126,7 @@ def budget_for(
     if iterations is not None:
         iterations = count_of("iterations", iterations, least=0)
     limits = most, _MOST_STEPS if iterations is None else min(iterations, _MOST_STEPS)
-    adapts = population is None and _is_recommended(solver) and not problem.stochastic
+    adapts = population is None and is_recommended(solver) and not problem.stochastic
     if adapts and most is not None and suits(problem, most, lanes, starts):
         # A limit in steps would mean far fewer calls here, so it keeps the usual steps.
         steps = most // lanes - 1
@@ -163,7 +177,8 @@ def budget_for(
     return Budget(solver, *sizes, start, cost, otherwise, False, adapts, *limits)
 
 
-def _is_recommended(solver: Hybrid) -> bool:
+def is_recommended(solver: Hybrid) -> bool:
+    """Whether this is `Hybrid()`."""
     leaves, usual = jax.tree.leaves(solver), Hybrid()
     alike = solver.options() == usual.options() and not is_traced(leaves)
     return alike and all(map(np.array_equal, leaves, jax.tree.leaves(usual)))

@@ -12,17 +12,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from gpso_jax.backend.compiling import OLDER_EMITTERS, jitted
+from gpso_jax.backend.compiling import cached_however_quick
 from gpso_jax.backend.devices import agreed, gathered, placed
-from gpso_jax.backend.memory import check_program_fits
 from gpso_jax.drivers.budget import Budget
+from gpso_jax.drivers.compiled import ROOM, Programs
 from gpso_jax.drivers.host import HostEvaluator, without_functions
 from gpso_jax.drivers.memory import Memory
 from gpso_jax.drivers.progress import progress_bar
 from gpso_jax.drivers.result import Interrupted, Result, Status, result_of, with_calls
 from gpso_jax.drivers.spending import Spending
 from gpso_jax.drivers.steps import CompiledStep, host_step, split_of
-from gpso_jax.engine.loop import Rules, advance
+from gpso_jax.engine.loop import Rules
 from gpso_jax.engine.run import Run
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.precision import as_the_user_set
@@ -31,8 +31,6 @@ from gpso_jax.problem.pytree import USE_64_BITS
 from gpso_jax.problem.ranking import worst_value
 from gpso_jax.storage.checkpoint import Checkpoint, Saved
 
-_ROOM = 1024
-"""The most steps in one stretch."""
 _STRETCH = 0.05
 """The seconds that a stretch should take, so that limits and Ctrl-C act promptly."""
 _LARGE = 2**18
@@ -55,7 +53,7 @@ class Watch(NamedTuple):
     checkpoint: Checkpoint | None
 
 
-class _Moment(NamedTuple):
+class Moment(NamedTuple):
     """A run between two steps. It is replaced whole, so Ctrl-C never finds it half updated."""
 
     run: Run
@@ -66,6 +64,9 @@ class _Moment(NamedTuple):
 
 class Driver:
     """Carries one run to its end."""
+
+    reuses_arrays = True
+    """Whether a stretch may use up the arrays of a large run."""
 
     def __init__(
         self,
@@ -87,12 +88,14 @@ class Driver:
             if budget.limited_by_evaluations and budget.most and not problem.stochastic:
                 self.spending = Spending(budget, problem.space, self.memory)
                 self.host.most = budget.most
-        self.history = np.zeros(_ROOM, problem.dtype)
-        self._loop: Any = None
+        self.history = np.zeros(ROOM, problem.dtype)
         self._bulk = budget.lanes * budget.population * problem.space.size / _LARGE
-        self._next_save, self._saved_steps = 0.0, 0
+        in_place = self.reuses_arrays and self._bulk >= 1 and watch.checkpoint is None
+        options = budget.compiler_options(problem)
+        self.programs = Programs(problem, CompiledStep(self.mesh), options, in_place)
+        self._next_save, self.saved_steps = 0.0, 0
         self.now = self._first_moment()
-        self._unkept: _Moment | None = None
+        self._unkept: Moment | None = None
         """The moment before a step that the budget cut short. A longer run makes it again."""
         if self.spending is not None:
             self.rules = self.rules._replace(iterations=np.int32(budget.longest))
@@ -104,12 +107,13 @@ class Driver:
                 self.memory.journal = self.watch.checkpoint.journal
                 if not self.watch.checkpoint.path.exists():  # Calls are kept only beside one.
                     self._save(anyway=True)
-            with progress_bar(self.watch.progress, self.budget.iterations) as show:
-                status = self._repeat(show)
+            bar = progress_bar(self.watch.progress, self.budget.iterations)
+            with cached_however_quick(), bar as show:
+                status = self.repeat(show)
         except Interrupted:
             raise
         except KeyboardInterrupt:
-            raise Interrupted(self._result(self.now, Status.INTERRUPTED)) from None
+            raise Interrupted(self.result_at(self.now, Status.INTERRUPTED)) from None
         finally:
             journal = self.memory.journal
             self._save(anyway=journal is not None and journal.path.exists())
@@ -119,11 +123,11 @@ class Driver:
         if self.host is not None:
             self.host.check_answered()
         _warn_if_rounded_flat(self.now.seen)
-        return self._result(self.now, status)
+        return self.result_at(self.now, status)
 
-    def _repeat(self, show: Callable[[int, Any], None]) -> Status:
+    def repeat(self, show: Callable[[int, Any], None]) -> Status:
         watch, stretch = self.watch, 1
-        while not (status := self._status()):
+        while not (status := self.status()):
             steps, began = int(self.now.seen.steps), time.monotonic()
             late, stretch = agreed(self.mesh, began >= watch.deadline, stretch)
             if steps and late:
@@ -131,11 +135,11 @@ class Driver:
             if watch.callback is not None:
                 stretch = min(stretch, watch.callback_every - (steps - 1) % watch.callback_every)
             self.now = (
-                self._traced_steps(stretch) if self.host is None else self._host_step(self.host)
+                self.traced_steps(stretch) if self.host is None else self._host_step(self.host)
             )
             ended = time.monotonic()
             wanted = min(max(self._bulk, 1) * _STRETCH, _LONGEST, watch.deadline - ended)
-            stretch = int(np.clip(stretch * wanted / max(ended - began, 1e-6), 1, _ROOM))
+            stretch = int(np.clip(stretch * wanted / max(ended - began, 1e-6), 1, ROOM))
             iteration = int(self.now.seen.steps) - 1
             show(iteration, self.now.seen.best)
             if watch.checkpoint is not None and agreed(self.mesh, ended >= self._next_save)[0]:
@@ -144,7 +148,7 @@ class Driver:
                 return Status.CALLBACK
         return status
 
-    def _status(self) -> Status:
+    def status(self) -> Status:
         longer = None if self.spending else self.budget.if_unconstrained
         if longer is not None and self.now.saved.counts == (0, 0):
             self.budget = longer._replace(solver=self.budget.solver)
@@ -161,7 +165,7 @@ class Driver:
     def _callback_stops(self) -> bool:
         if self.watch.callback is None:
             return False
-        result = self._result(self.now, Status.RUNNING)
+        result = self.result_at(self.now, Status.RUNNING)
         try:
             with as_the_user_set():
                 answer = self.watch.callback(result)
@@ -173,12 +177,10 @@ class Driver:
         return bool(answer)
 
     def _fresh(self, counts: tuple[int, int], start: Any = None) -> Run:
-        # As NumPy, or the run could hold the user's own arrays and later use them up.
-        problem = jax.device_get(without_functions(self.problem))
         setup = self.setup if start is None else replace(self.setup, start=start)
-        return setup.first_run(problem, counts)
+        return self.programs.start(setup, counts, self.rules)
 
-    def _first_moment(self) -> _Moment:
+    def _first_moment(self) -> Moment:
         checkpoint = self.watch.checkpoint
         found = None if checkpoint is None else checkpoint.read()
         if checkpoint is None or found is None:
@@ -188,9 +190,9 @@ class Driver:
             run = checkpoint.restore(
                 partial(self._fresh, checkpoint.counts or self.budget.counts), arrays
             )
-            self._remember(0, arrays["history"])
-            self._saved_steps = int(run.steps)
-            self.budget = self.budget.resumed(self._saved_steps, saved.evaluations)
+            self.remember(0, arrays["history"])
+            self.saved_steps = int(run.steps)
+            self.budget = self.budget.resumed(self.saved_steps, saved.evaluations)
             self.rules = self.rules._replace(iterations=np.int32(self.budget.iterations))
             if self.host is not None:
                 self.host.counts, self.host.evaluations, self.host.failures = saved[:3]
@@ -200,28 +202,17 @@ class Driver:
         if self.mesh is not None:
             shards = CompiledStep(self.mesh).shards(self.setup.searcher(self.problem, run.counts))
             run = placed(run, self.mesh, split_of(run, shards))
-        return _Moment(run, _seen(run), saved)
+        return Moment(run, _seen(run), saved)
 
-    def _traced_steps(self, count: int) -> _Moment:
+    def traced_steps(self, count: int) -> Moment:
         run, before, saved = self.now
-        searcher, step = self.setup.searcher(self.problem, run.counts), CompiledStep(self.mesh)
-        arguments = (self.problem, searcher, run, self.rules, np.int32(count))
-        if self._loop is None:
-            in_place = self._bulk >= 1 and self.watch.checkpoint is None
-            self._loop = jitted(
-                advance,
-                OLDER_EMITTERS if self.budget.solver.polish else None,
-                static_argnames=("room", "step"),
-                donate_argnames=("run",) if in_place else (),
-            )
-            check_program_fits(self._loop.lower(*arguments, _ROOM, step).compile())
-        run, values = self._loop(*arguments, _ROOM, step)
+        run, values = self.programs.stretch(self.setup, run, self.rules, count)
         seen = _seen(run)
         made = int(seen.steps - before.steps)
-        self._remember(int(before.steps), np.asarray(values)[:made])
-        return _Moment(run, seen, Saved(run.counts, saved.evaluations + made * self.budget.cost, 0))
+        self.remember(int(before.steps), np.asarray(values)[:made])
+        return Moment(run, seen, Saved(run.counts, saved.evaluations + made * self.budget.cost, 0))
 
-    def _host_step(self, host: HostEvaluator) -> _Moment:
+    def _host_step(self, host: HostEvaluator) -> Moment:
         (run, seen, before), rest = self.now, None
         if self.spending is not None:
             run, rest = (
@@ -233,12 +224,12 @@ class Driver:
             # Calls that were never made are not failures, so a broken step tells nothing.
             run = self.now.run if host.interrupted else self._heeded(run)
         idle = before.idle + 1 if host.evaluations == before.evaluations else 0
-        moment = _Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures, idle))
+        moment = Moment(run, _seen(run), Saved(host.counts, host.evaluations, host.failures, idle))
         self.memory.keep_info_at(moment.seen.best.vector)
         best, worst = moment.seen.best, worst_value(self.problem)
-        self._remember(int(self.now.seen.steps), [best.value if best.score.feasible else worst])
+        self.remember(int(self.now.seen.steps), [best.value if best.score.feasible else worst])
         if host.interrupted:  # The broken step gives its best point, but is not kept.
-            raise Interrupted(self._result(moment, Status.INTERRUPTED)) from None
+            raise Interrupted(self.result_at(moment, Status.INTERRUPTED)) from None
         self._unkept = self.now if host.cut_short else None
         return moment
 
@@ -246,7 +237,7 @@ class Driver:
         problem = without_functions(self.problem)
         return _heeded(self.rules, problem, self.setup.searcher(problem, run.counts), run)
 
-    def _remember(self, start: int, values: Any) -> None:
+    def remember(self, start: int, values: Any) -> None:
         stop = start + len(values)
         if stop > len(self.history):
             self.history = np.resize(self.history, 2 * stop)
@@ -255,15 +246,15 @@ class Driver:
     def _save(self, anyway: bool = False) -> None:
         now, began = self._unkept or self.now, time.monotonic()
         steps = int(now.seen.steps)
-        if self.watch.checkpoint is not None and (anyway or steps > self._saved_steps):
+        if self.watch.checkpoint is not None and (anyway or steps > self.saved_steps):
             run = gathered(now.run)
             calls = () if self.host is None else self.memory.lines(now.saved.evaluations)
             if jax.process_index() == 0 or self.mesh is None:
                 self.watch.checkpoint.save(run, self.history[:steps], now.saved, calls)
-            self._saved_steps = steps
+            self.saved_steps = steps
             self._next_save = began + (time.monotonic() - began) / _SAVING_SHARE
 
-    def _result(self, moment: _Moment, status: Status) -> Result:
+    def result_at(self, moment: Moment, status: Status) -> Result:
         steps = int(moment.seen.steps)
         history = self.history[1:steps] if steps else self.history[:0]
         result = result_of(

@@ -16,7 +16,7 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree
 from gpso_jax.table import Table
 
-_MESSAGES = {
+MESSAGES = {
     Status.RUNNING: "The run has not ended.",
     Status.ITERATIONS: "Made all iterations. Raise iterations= to search longer.",
     Status.MAX_EVALUATIONS: "Spent the evaluation budget. Raise max_evaluations= to search longer.",
@@ -86,7 +86,7 @@ class Result:
     @property
     def message(self) -> Any:
         """`status` in words, with what to do next; for a batch, an array of them."""
-        texts = np.array([_MESSAGES[status] for status in Status], object)
+        texts = np.array([MESSAGES[status] for status in Status], object)
         return texts[np.asarray(self.status)] + _NO_ESTIMATE[np.isnan(self.error).astype(int)]
 
     def __repr__(self) -> str:

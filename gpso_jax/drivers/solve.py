@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.backend.devices import mesh_of
 from gpso_jax.backend.memory import check_fits
+from gpso_jax.drivers.advice import AdvisedDriver, advice_for
 from gpso_jax.drivers.budget import Budget, budget_for
 from gpso_jax.drivers.driver import Driver, Watch
 from gpso_jax.drivers.host import with_counts
@@ -102,6 +104,9 @@ def solve(
             problem, probes = with_counts(problem)
             if probes and max_evaluations is not None:
                 max_evaluations = count_of("max_evaluations", max_evaluations) - probes
+        advice = None
+        if not traced:
+            algorithm, advice = advice_for(problem, algorithm, words)
         limits = population, iterations, max_evaluations, x0, lanes
         budget = budget_for(problem, algorithm, *limits, patient=patience is not None)
         informs = _informs(problem)
@@ -116,7 +121,8 @@ def solve(
         if traced:
             result = _solve_traced(problem, budget, words, rules, mesh, probes)
             return _with_info(problem, result) if informs else result
-        sizes = Sizes(budget.population, budget.lanes, budget.counts, budget.adapts)
+        adapts = budget.adapts or advice is not None
+        sizes = Sizes(budget.population, budget.lanes, budget.counts, adapts)
         watch = Watch(
             deadline=math.inf if time_limit is None else began + time_limit,
             callback=callback,
@@ -126,7 +132,8 @@ def solve(
             if checkpoint is None
             else Checkpoint(checkpoint, problem, budget.solver, sizes, words),
         )
-        result = Driver(problem, budget, words, rules, watch, executor or mesh).solve()
+        driver = Driver if advice is None else partial(AdvisedDriver, advice)
+        result = driver(problem, budget, words, rules, watch, executor or mesh).solve()
         return _with_info(problem, result) if informs else result
 
 

@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+from jax.lax import optimization_barrier as once
 
 from gpso_jax.algorithms.base import clipped, rows
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.fronts.archive import Archive
 from gpso_jax.problem.space import Space
-from gpso_jax.refine.branching import once
 
 CROSSED, SHIFTED = 0.45, 0.3
 """The shares of children from crossover, which suits variables that act one by one, and from a

@@ -46,15 +46,15 @@ class _Unlisted(Spending):
 class FrontDriver(Driver):
     """Carries the search for a front to its end, outside `jit`."""
 
+    reuses_arrays = False  # Ctrl-C makes its result from them.
+
     def __init__(self, request: Request, *arguments: Any) -> None:
         self.request = request
         super().__init__(*arguments)
-        # Ctrl-C makes its result from the run's arrays, so no stretch may use them up.
-        self._bulk = 0.0
         if self.spending is not None:
             self.spending = _Unlisted(*self.spending)
 
-    def _repeat(self, show: Callable[[int, Any], None]) -> Status:
+    def repeat(self, show: Callable[[int, Any], None]) -> Status:
         def watch(iteration: int, best: Any) -> None:
             state = self.now.run.state
             fewest, most = np.asarray(state.objectives)
@@ -68,14 +68,14 @@ class FrontDriver(Driver):
             show(iteration, best)
 
         try:
-            return super()._repeat(watch)
+            return super().repeat(watch)
         except ShapeError as error:
             if "as many inequalities" in str(error):
                 carried = 2 * len(self.request.maximize)
                 error.add_note(f"{carried} of these inequalities are pareto's own.")
             raise
 
-    def _result(self, moment: Any, status: Status) -> Any:
+    def result_at(self, moment: Any, status: Status) -> Any:
         return self.request.front(
             self.problem,
             moment.run,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.drivers.calls import host_point
-from gpso_jax.drivers.result import _MESSAGES as MESSAGES
+from gpso_jax.drivers.result import MESSAGES
 from gpso_jax.engine.loop import Status
 from gpso_jax.engine.run import Given
 from gpso_jax.fronts.archive import Archive

@@ -1,6 +1,7 @@
 """Reading the programs that JAX makes of functions."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,21 @@ def equations(program: Any) -> Iterator[Any]:
         yield equation
         for inner in inner_programs(equation):
             yield from equations(inner)
+
+
+def operations(program: Any) -> float:
+    """About how many numbers a program reads; infinite if a loop or a callback leaves that open."""
+    total = 0.0
+    for equation in program.eqns:
+        name, inner = equation.primitive.name, list(inner_programs(equation))
+        if name == "while" or ("call" in name and not inner):
+            return math.inf
+        if inner:
+            total += equation.params.get("length", 1) * sum(map(operations, inner))
+            continue
+        sizes = [getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars)]
+        total += max(sizes, default=0) ** (1.5 if name == "dot_general" else 1)
+    return total
 
 
 def constants(program: Any) -> Iterator[np.ndarray]:

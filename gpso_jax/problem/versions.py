@@ -6,6 +6,7 @@ fingerprint of all that they can reach is a known one, the version holds. Otherw
 again, and the version still holds if the programs are the same, as when only a log has grown.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import lru_cache
@@ -14,7 +15,7 @@ from typing import Any
 import jax
 
 from gpso_jax.problem.functions import Functions
-from gpso_jax.problem.programs import outline, refresh
+from gpso_jax.problem.programs import operations, outline, refresh
 from gpso_jax.problem.pytree import float_type
 from gpso_jax.problem.reach import Reach, reach_of
 
@@ -35,13 +36,18 @@ class Version:
         """For each list of the variables' shapes, where the functions index an array."""
         self.informs = False
         """Whether `fun` returns an `info`."""
+        self.started = False
+        """Whether a run of them has begun, so that its programs are likely to be compiled."""
+        self.operations = 0.0
+        """About how many a point takes."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Version, ()
 
-    def record(self, form: Hashable, program: Any, before: Reach, after: Reach) -> None:
+    def record(self, form: Any, program: Any, before: Reach, after: Reach) -> None:
         """Note a trace, and how the functions' surroundings were before and after it."""
         self.outlines[form] = outline(program)
+        self.operations = max(self.operations, operations(program) / math.prod(form.task.batch))
         if before.fingerprint not in self.fingerprints:
             self.fingerprints.clear()
         elif after.fingerprint is not None:  # Tracing may itself count a call or fill a cache.

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
+from gpso_jax.backend.branching import once
 from gpso_jax.refine import settings
 from gpso_jax.refine.descent import Descent
 from gpso_jax.refine.planning import Plan
@@ -11,9 +12,6 @@ from gpso_jax.refine.rounds import Round, Tactics
 from gpso_jax.refine.slopes import Box, finite
 from gpso_jax.refine.termination import Verdict
 from gpso_jax.refine.tree import Tree, root_node
-
-once = jax.lax.optimization_barrier
-"""XLA would copy a long chain of logic into every kernel that uses it, and compile each copy."""
 
 
 def branch(

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.backend.branching import when
+from gpso_jax.backend.branching import once, when
 from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.problem.space import Space
 from gpso_jax.refine import settings, slopes
-from gpso_jax.refine.branching import branch, is_hopeless, once
+from gpso_jax.refine.branching import branch, is_hopeless
 from gpso_jax.refine.clearance import Clearance, Star
 from gpso_jax.refine.descent import Descent, review
 from gpso_jax.refine.rounds import Block, History, Round, first_round, next_round
@@ -90,7 +90,7 @@ class Polish(Searcher):
                 slopes.table(problem, batch.answer), state.neighbours, self._probed(problem)
             )
             clearance, descent, verdict = clearance.reviewed(state.descent, found, star, box, rows)
-        verdict, cutoff = once((verdict, history.cutoff(state.round)))
+        cutoff = history.cutoff(state.round)
         over = verdict.failed | verdict.finished
         if space.integer.any():
             tree, solved = branch(tree, descent, verdict, cutoff, box, state.round.tactics, draw)

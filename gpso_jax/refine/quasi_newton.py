@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.backend.branching import when
+from gpso_jax.backend.branching import once, when
 from gpso_jax.engine.searcher import Batch, Brief, Candidate, News, Searcher
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.refine import settings, slopes
-from gpso_jax.refine.branching import once
 from gpso_jax.refine.curvature import Pairs
 from gpso_jax.refine.linear import dot
 from gpso_jax.refine.rounds import History, Round, first_round, next_round

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
+from gpso_jax.backend.branching import once
 from gpso_jax.engine.searcher import Brief, Candidate, News
 from gpso_jax.problem.pytree import where
 from gpso_jax.problem.ranking import Score
@@ -155,7 +156,7 @@ def next_round(
     incumbent = history.incumbent._replace(score=where(stale, nothing, history.incumbent.score))
     leader = where(news.best.score.beats(history.record), news.best, news.lead)
     follows = leader.score.beats(incumbent.score) & ~stale | (follow < odds.follow)
-    follows &= leader.score.cost != history.followed
+    follows = once(follows & (leader.score.cost != history.followed))
     random = ~follows & (stale | (anywhere < (odds.random_if_mixed if mixed else odds.random)))
 
     start_low, start_high = space.start_box

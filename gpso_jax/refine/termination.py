@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.branching import once
 from gpso_jax.refine import settings
 from gpso_jax.refine.linear import dot
 from gpso_jax.refine.merit import Judgement
@@ -93,8 +94,8 @@ def verdict(
     near = slack <= settings.NEARLY_FEASIBLE * abs(iterate.slopes[1:]).sum(1)
     return Verdict(
         gain=jnp.where(exact, 0, jnp.where(unknown, jnp.inf, gain)),
-        finished=(still | flat) & ~trial.forced | (age >= longest_descent(len(origin))),
-        failed=stalls >= settings.MOST_STALLS,
+        finished=once((still | flat) & ~trial.forced | (age >= longest_descent(len(origin)))),
+        failed=once(stalls >= settings.MOST_STALLS),
         feasible=near.all() & (judgement.accepted | ~trial.forced),
     )
 

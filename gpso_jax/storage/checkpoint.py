@@ -84,8 +84,8 @@ class Checkpoint:
         self._functions = problem.functions
         self._adaptable: dict[str, Callable[[Any], bool]] = {}
         if sizes.adapts:
-            unpolished = str(solver.options() | {"polish": "False"})
-            self._adaptable = {"population": bool, "algorithm": unpolished.__eq__}
+            alike = [str(solver.options() | {"polish": polish}) for polish in ("False", "True")]
+            self._adaptable = {"population": bool, "algorithm": alike.__contains__}
         self._reshaped = False
         self._readings = readings(problem.functions) if problem.host else {}
         """What a host function can reach, less what has changed during the run, such as a log."""

@@ -13,7 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from gpso_jax.backend.compiling import WHOLE_KERNELS, fills_the_cores, inside_jit, jitted
+from gpso_jax.backend.compiling import (
+    WHOLE_KERNELS,
+    cached_however_quick,
+    fills_the_cores,
+    inside_jit,
+    jitted,
+)
 from gpso_jax.backend.devices import sharded
 from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.run import Best, Run, begin
@@ -66,13 +72,14 @@ def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
     """For each job, outcomes with leading axes [chunk, problem, slot, family], in one call."""
     busy = all(fills_the_cores(job.mesh) for job in jobs)
     outermost = busy and not (is_traced((jobs, key)) or inside_jit())
-    return jitted(_run_jobs, WHOLE_KERNELS if outermost else None)(jobs, key)
+    with cached_however_quick():
+        return jitted(_run_jobs, *[WHOLE_KERNELS] * outermost)(jobs, key)
 
 
 def lowered(job: Job, key: Any) -> Any:
     """The program of one job, from the shapes alone, since the values may be traced."""
     shapes = jax.eval_shape(lambda *inputs: inputs, [job], key)
-    return jitted(_run_jobs, None).lower(*shapes)
+    return jitted(_run_jobs).lower(*shapes)
 
 
 def keys_of(words: Any, runs: Any) -> jax.Array:
