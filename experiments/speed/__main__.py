@@ -11,16 +11,20 @@ import sys
 from pathlib import Path
 
 from experiments.speed.targets import judged
-from experiments.speed.turns import measure
+from experiments.speed.turns import STEADY, measure
 from experiments.speed.workloads import PEERS, WORKLOADS
 from experiments.tables import show
 
 METHOD = """\
-Each contender has a process of its own, and they take turns. *Time* is the median and *range* the
-fastest and slowest turn; *ratio* is the time over the first row's. *Compile* is how much longer the
-first call took, which is not among the turns. *Error* is the median distance of the final objective
-value from the optimum. A slow contender does part of the work, and its time is *scaled from* that.
-One CPU device may use several cores. evosax's PSO does not keep to the box."""
+Contenders take turns: in *a process each*; in *one process*, each warmed just before its turn;
+or as *whole processes*. Where there are two ways, a target is judged by the one that is kinder
+to the peer. *Time* is the median and *range* the fastest and slowest turn; *ratio* is the time
+over the first row's. *Compile* is how much longer the first call took, which is not among the
+turns. *Error* is the median distance of the final objective value from the optimum. A slow
+contender does part of the work, and its time is *scaled from* that. One CPU device may use
+several cores. evosax's PSO does not keep to the box."""
+SHARING = ("ours", "with_evosax", "accuracy", "on_host")
+"""The contenders that can share a process."""
 
 
 def parse():
@@ -87,6 +91,7 @@ def rows_of(timings):
                 "turns": len(seconds),
                 "ratio": timing.seconds / next(iter(timings.values())).seconds,
                 "compile (s)": timing.compile_seconds and round(timing.compile_seconds, 2),
+                "iterations": timing.median("iterations"),
                 "error": timing.median("error"),
                 "peak (MB)": timing.peak and round(timing.peak),
                 "arrays (MB)": timing.median("arrays"),
@@ -109,7 +114,13 @@ def main():
     arguments = parse()
     versions = {peer: version_of(peer, arguments.evox_python) for peer in arguments.peers}
     describe(versions)
-    present = {None, "ours", *(f"with_{peer}" for peer in versions if versions[peer])}
+    present = {
+        None,
+        "ours",
+        "accuracy",
+        "on_host",
+        *(f"with_{peer}" for peer in versions if versions[peer]),
+    }
     results, failed = {}, []
     for name in arguments.workloads:
         print(f"Timing {name}:", file=sys.stderr)
@@ -118,14 +129,18 @@ def main():
         for entry in entries:
             if entry.module == "with_evox":
                 entry.python = arguments.evox_python
-        try:
-            timings = measure(entries, arguments.repeats, arguments.patience, workload.cold)
-        except RuntimeError as error:  # The other workloads are still worth their minutes.
-            print(error, file=sys.stderr)
-            failed.append(name)
-            continue
-        show(workload.title, rows_of(timings), workload.note)
-        results |= {(name, label): timing for label, timing in timings.items()}
+        entries = [entry for entry in entries if entry.needs in present]
+        for mode in workload.modes:
+            own = [entry for entry in entries if mode != STEADY or entry.module in SHARING]
+            try:
+                timings = measure(own, arguments.repeats, arguments.patience, mode)
+            except RuntimeError as error:  # The other workloads are still worth their minutes.
+                print(error, file=sys.stderr)
+                failed.append(name)
+                continue
+            show(f"{workload.title}: {mode}", rows_of(timings), workload.note)
+            for label, timing in timings.items():
+                results.setdefault((name, label), {})[mode] = timing
     if rows := judged(results):
         show("Targets", rows, "These sizes are too small to judge." if arguments.smoke else "")
     if failed:

@@ -1,8 +1,10 @@
 """The project's speed targets, judged on medians."""
 
 import contextlib
+import math
+from importlib.metadata import version
 
-from experiments.speed.workloads import FIVE, GROWING, PEERS, PER_PARTICLE, on
+from experiments.speed.workloads import ACCURACY, FIVE, GROWING, PEERS, PER_PARTICLE, on
 from experiments.tables import verdict
 
 LEAST, MOST = "at least", "at most"
@@ -10,9 +12,9 @@ LINEAR = 12
 """The most that ten times the work may cost."""
 
 
-def judged(results):
-    """A row for each target whose figures are in `results`, which is keyed by (workload, label)."""
-    rows = []
+def judged(modes):
+    """A row for each target that has figures. `modes[workload, label]` has a timing by mode."""
+    rows, results = [], {key: next(iter(timings.values())) for key, timings in modes.items()}
 
     def judge(text, side, limit, measure):
         with contextlib.suppress(KeyError):
@@ -23,7 +25,9 @@ def judged(results):
 
     def ratio(workload, top, bottom, side, limit):
         def measure():
-            return results[workload, top].seconds / results[workload, bottom].seconds
+            above, below = modes[workload, top], modes[workload, bottom]
+            ratios = [above[m].seconds / below[m].seconds for m in above.keys() & below.keys()]
+            return min(ratios) if side == LEAST else max(ratios)
 
         judge(f"{workload}: time of {top} ÷ {bottom}", side, limit, measure)
 
@@ -33,9 +37,9 @@ def judged(results):
     evosax, pyswarms = on(PEERS["evosax"], 1), PEERS["pyswarms"]
     for devices, limit in ((1, 6), (2, 12)):
         ratio("batch", pyswarms, on("GPSO", devices), LEAST, limit)
-    for devices, limit in ((1, 2), (2, 1)):
+    for devices, limit in ((1, 1.8), (2, 1)):
         ratio("batch", on("GPSO", devices), evosax, MOST, limit)
-    for devices, limit in ((1, 1.2), (2, 2)):
+    for devices, limit in ((1, 1.4), (2, 2.4)):
         ratio("batch", evosax, on(PER_PARTICLE, devices), LEAST, limit)
     ratio("batch", on("GPSO", 2), PEERS["c"], MOST, 2)
 
@@ -66,7 +70,20 @@ def judged(results):
     def paper():
         return results["paper", "gpso paper"].seconds / results["batch", pyswarms].seconds
 
-    ratio("readme", "example", "bare JAX", MOST, 5)
-    judge("paper: time of gpso paper ÷ pyswarms on the batch", MOST, 25, paper)
+    # The newest JAX starts twice as fast as 0.10 does.
+    older = tuple(map(int, version("jax").split(".")[:2])) < (0, 11)
+    ratio("readme", "example", "bare JAX", MOST, 3 if older else 5)
+    ratio("readme", "example, cached", "bare JAX", MOST, 2 if older else 3)
+    ratio("host", "Hybrid", PEERS["scipy"], MOST, 1)
+    reached = {
+        label: timing.seconds
+        for (workload, label), timing in results.items()
+        if workload == "accuracy" and timing.median("error") <= ACCURACY
+    }
+    if peers := reached.keys() - {"Hybrid"}:
+        best = min(peers, key=reached.get)
+        text = f"accuracy: time of Hybrid ÷ the quickest peer, {best}"
+        judge(text, MOST, 1, lambda: reached.get("Hybrid", math.inf) / reached[best])
+    judge("paper: time of gpso paper ÷ pyswarms on the batch", MOST, 10, paper)
     peak("paper", "gpso paper", limit=2)
     return rows

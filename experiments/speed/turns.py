@@ -15,6 +15,8 @@ from pathlib import Path
 from experiments.speed.work import Work
 
 ROOT = Path(__file__).resolve().parents[2]
+APART, STEADY, COLD = "a process each", "one process", "whole processes"
+"""The ways to take turns."""
 _SETTLE = 0.02
 """Seconds between turns, in which the last contender's threads stop spinning."""
 
@@ -32,9 +34,17 @@ class Entry:
     """The whole workload over the part of it that this entry is given."""
     command: tuple[str, ...] = ()
     python: str = sys.executable
+    cached: bool = False
+    """Whether an earlier process has filled JAX's persistent cache."""
+    needs: str | None = None
+    """The module of `contenders` that it runs, if that is not `module`."""
 
-    def start(self, folder, log):
-        """Start its process in `folder`, with an empty compile cache and Python's bytecode kept."""
+    @property
+    def order(self):
+        return self.module, self.work, self.options
+
+    def start(self, folder, log, cache=None):
+        """Start its process in `folder`, with Python's bytecode kept."""
         dropped = ("JAX_", "XLA_", "PYTHONDONTWRITEBYTECODE")
         names = [name for name in os.environ if not name.startswith(dropped)]
         environment = {name: os.environ[name] for name in names} | {
@@ -46,10 +56,11 @@ class Entry:
         # Matplotlib's font list is no part of a compile cache, and is built once per machine.
         environment.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))
         command = self.command
-        if self.module:
+        if self.cached:
+            environment["JAX_COMPILATION_CACHE_DIR"] = cache
+        if self.work:
             environment |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": str(self.devices)}
-            order = json.dumps([self.module, self.work, self.options])
-            command = ("-m", "experiments.speed.worker", order)
+            command = command or ("-m", "experiments.speed.worker", json.dumps(self.order))
         return subprocess.Popen(
             [self.python, *command],
             cwd=folder,
@@ -91,10 +102,10 @@ class Timing:
 
 
 @contextlib.contextmanager
-def _process(entry):
+def _process(entry, cache=None):
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         try:
-            with entry.start(folder, log) as process:
+            with entry.start(folder, log, cache) as process:
                 try:
                     yield process
                 finally:
@@ -117,24 +128,45 @@ def _warm_turns(entry):
 
 def _cold_turns(entry):
     """Samples that are each a whole process, from its start to its exit."""
-    for seed in itertools.count():
-        began = time.perf_counter()
-        with _process(entry) as process:
-            if entry.module:
-                print(seed, file=process.stdin)
-            process.stdin.close()
-            output = process.stdout.read()
-            _, status, usage = os.wait4(process.pid, 0)
-            seconds, process.returncode = time.perf_counter() - began, status
-            if status:
-                raise ChildProcessError
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-        yield (json.loads(output) if entry.module else {"peak": peak}) | {"seconds": seconds}
+    with tempfile.TemporaryDirectory() as cache:
+        samples = (_whole_process(entry, seed, cache) for seed in itertools.count())
+        yield from itertools.islice(samples, int(entry.cached), None)
 
 
-def measure(entries, repeats, patience, cold=False):
-    """Time each entry `repeats` times, or until its timed turns have taken `patience` seconds."""
+def _whole_process(entry, seed, cache):
+    began = time.perf_counter()
+    with _process(entry, cache) as process:
+        if entry.module:
+            print(seed, file=process.stdin)
+        process.stdin.close()
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - began, status
+        if status:
+            raise ChildProcessError
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return (json.loads(output) if entry.module else {"peak": peak}) | {"seconds": seconds}
+
+
+def _together(entries, repeats, patience):
+    orders = json.dumps([entry.order for entry in entries])
+    command, devices = ("-m", "experiments.speed.steady", orders), max(e.devices for e in entries)
+    shared = Entry("One process", work=entries[0].work, devices=devices, command=command)
     timings = {entry.label: Timing(entry) for entry in entries}
+    with contextlib.closing(_warm_turns(shared)) as turns:
+        for samples in itertools.islice(turns, repeats):
+            for timing, sample in zip(timings.values(), samples, strict=True):
+                timing.samples.append(sample)
+            if max(sum(timing.all("seconds")) for timing in timings.values()) >= patience:
+                break
+    return timings
+
+
+def measure(entries, repeats, patience, mode):
+    """Time each entry `repeats` times, or until its timed turns have taken `patience` seconds."""
+    if mode == STEADY:
+        return _together(entries, repeats, patience)
+    timings, cold = {entry.label: Timing(entry) for entry in entries}, mode == COLD
     with contextlib.ExitStack() as stack:
         turns = {}
         for label, timing in timings.items():

@@ -20,24 +20,32 @@ def peak_megabytes():
     return None
 
 
+def sample(run, work, seed):
+    """One timed run."""
+    began = time.perf_counter()
+    values = np.asarray(run(seed))
+    seconds = time.perf_counter() - began
+    if values.dtype != np.float64 or values.shape != (work.runs,):
+        raise ValueError(f"Expected a float64 for each run, not {values.dtype}{values.shape}.")
+    return {
+        "seconds": seconds / getattr(run, "share", 1),
+        "error": float(np.median(abs(values - work.optima()))),
+        "arrays": getattr(run, "megabytes", None),
+        "iterations": getattr(run, "iterations", None),
+    }
+
+
 def serve(module, work, options):
     answers, sys.stdout = sys.stdout, sys.stderr
     contender = importlib.import_module(f"experiments.speed.contenders.{module}")
-    work, run = Work(*work), None
-    for seed in sys.stdin:
-        began = time.perf_counter()
-        run = run or contender.prepare(work, **options)
-        values = np.asarray(run(int(seed)))
-        seconds = time.perf_counter() - began
-        if values.dtype != np.float64 or values.shape != (work.runs,):
-            raise ValueError(f"Expected a float64 for each run, not {values.dtype}{values.shape}.")
-        sample = {
-            "seconds": seconds,
-            "error": float(np.median(abs(values - work.optima()))),
-            "peak": peak_megabytes(),
-            "arrays": getattr(run, "megabytes", None),
-        }
-        print(json.dumps(sample), file=answers, flush=True)
+    work = Work(*work)
+    began = time.perf_counter()
+    run = contender.prepare(work, **options)
+    preparing = time.perf_counter() - began  # Some compile here, so the first call bears it.
+    for seed in map(int, sys.stdin):
+        answer = sample(run, work, seed) | {"peak": peak_megabytes()}
+        answer["seconds"], preparing = answer["seconds"] + preparing, 0
+        print(json.dumps(answer), file=answers, flush=True)
 
 
 if __name__ == "__main__":

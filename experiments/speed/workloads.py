@@ -3,13 +3,19 @@
 import re
 from typing import NamedTuple
 
-from experiments.speed.turns import ROOT, Entry
+from experiments.speed.turns import APART, COLD, ROOT, STEADY, Entry
 from experiments.speed.work import Work
 
 BATCH = Work(50, 40, 100, 100)
 FIVE = ("GPSO", "PSO-T7", "PSO-T8", "BBPSO", "BBPSO+GJ")
 GROWING = ("population", "dimensions", "iterations")
 PER_PARTICLE = "PSO(per_particle=True)"
+ACCURACY = 1e-6
+EVOSAX_TRIED = {
+    "PSO": (6, 10, 20),
+    "DifferentialEvolution": (10,),
+    "CMA_ES": (6,),
+}
 PEERS = {
     "evosax": "evosax PSO",
     "pyswarms": "pyswarms",
@@ -24,7 +30,7 @@ class Workload(NamedTuple):
     title: str
     note: str
     entries: list[Entry]
-    cold: bool = False
+    modes: tuple[str, ...] = (APART,)
 
 
 def on(label, devices):
@@ -46,6 +52,7 @@ def _entry(label, module, work, options, devices, part):
     """`part` gives a slow contender fewer runs or iterations, from which its time is scaled."""
     given = work._replace(**{name: min(most, getattr(work, name)) for name, most in part.items()})
     scale = work.runs * work.evaluations / (given.runs * given.evaluations)
+    options = options | {"devices": devices} if devices > 1 else options
     return Entry(label, module, given, options, devices, scale)
 
 
@@ -60,7 +67,9 @@ def batch(size):
         peer("pymoo", work, runs=2),
         peer("scipy", work, runs=5),
     ]
-    return Workload("The paper's batch", f"{work}, sphere, through `sweep`.", entries)
+    return Workload(
+        "The paper's batch", f"{work}, sphere, through `sweep`.", entries, (APART, STEADY)
+    )
 
 
 def large(size):
@@ -90,6 +99,42 @@ def tiny(size):
     return Workload("Many tiny constrained problems", note, entries)
 
 
+def accuracy(size):
+    work = size(Work(10_000, 20, 2, 300, constrained=True))
+
+    def entry(label, module, work, **options):
+        order = {"target": ACCURACY, "module": module, "options": options}
+        return Entry(label, "accuracy", work, order, needs=module)
+
+    ours = {"algorithms": ["Hybrid"], "driver": "vmap", "defaults": True}
+    entries = [entry("Hybrid", "ours", work._replace(iterations=min(work.iterations, 40)), **ours)]
+    entries += [
+        entry(
+            f"evosax {name}, {count}",
+            "with_evosax",
+            work._replace(population=count),
+            algorithm=name,
+        )
+        for name, counts in EVOSAX_TRIED.items()
+        for count in counts
+    ]
+    note = (
+        f"{work.runs:,} disc problems under `jit(vmap(…))` on 1 device, to a median error of "
+        f"{ACCURACY:g}. After an algorithm's name stands its population."
+    )
+    return Workload("Time to an answer", note, entries, (STEADY,))
+
+
+def host(size):
+    work = size(Work(1, 40, 10, 499))
+    entries = [
+        Entry("Hybrid", "on_host", work, {"library": "gpso"}),
+        Entry(PEERS["scipy"], "on_host", work, {"library": "scipy"}),
+    ]
+    note = f"{work.evaluations:,} calls of SciPy's `rosen` in {work.dimensions}-D."
+    return Workload("A Python function", note, entries, (STEADY,))
+
+
 def cold(size):
     work = size(Work(1, 20, 2, 100, constrained=True))
     entries = [
@@ -98,7 +143,7 @@ def cold(size):
         peer("evox", work, options={"compiled": False}),
     ]
     note = f"{work}, as a whole process: imports, compilation, the search and the exit."
-    return Workload("One small problem from a cold start", note, entries, cold=True)
+    return Workload("One small problem from a cold start", note, entries, (COLD,))
 
 
 def five(size):
@@ -137,18 +182,20 @@ def readme(size):
     bare = "import jax.numpy as j; j.ones(1).block_until_ready()"
     entries = [
         Entry("example", command=("-c", example[1])),
+        Entry("example, cached", command=("-c", example[1]), cached=True),
         Entry("bare JAX", command=("-c", bare)),
     ]
     note = f"Whole processes, in the example's own precision. Bare JAX is `{bare}`."
-    return Workload("The README's first example", note, entries, cold=True)
+    return Workload("The README's first example", note, entries, (COLD,))
 
 
 def paper(size):
     entries = [Entry("gpso paper", command=("-m", "gpso_jax", "paper", "--out", "results"))]
     note = "A whole process with an empty compile cache, tables and figures included."
-    return Workload("The paper's experiment", note, entries, cold=True)
+    return Workload("The paper's experiment", note, entries, (COLD,))
 
 
 WORKLOADS = {
-    make.__name__: make for make in (batch, large, tiny, cold, five, runs, growth, readme, paper)
+    make.__name__: make
+    for make in (batch, large, tiny, accuracy, host, cold, five, runs, growth, readme, paper)
 }

@@ -12,10 +12,11 @@ from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.drivers.budget import budget_for
 from gpso_jax.drivers.calls import Outcome, host_point
+from gpso_jax.drivers.halves import Halves
 from gpso_jax.drivers.host import HostEvaluator, with_counts, without_functions
 from gpso_jax.drivers.memory import Memory
 from gpso_jax.drivers.state import State, beside_32_bits, closed, opened
-from gpso_jax.drivers.steps import CompiledStep, host_step
+from gpso_jax.drivers.steps import CompiledStep, HostStep
 from gpso_jax.engine.run import Run, key_data
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.engine.step import told, waiting
@@ -187,7 +188,7 @@ _step = jax.jit(CompiledStep().__call__)
 def _python_step(state: State, memory: Memory) -> State:
     host = HostEvaluator(state.problem, memory=memory)
     host.evaluations = int(state.evaluations)
-    run = host_step(state.problem, state.setup, state.run, host)
+    run = HostStep(state.problem, state.setup, Halves((), packs=False))(state.run, host)
     if host.interrupted:
         raise KeyboardInterrupt
     memory.keep_info_at(np.asarray(run.best.vector))

@@ -63,7 +63,8 @@ class Outcome(NamedTuple):
     """Whether `fun` gave an `Evaluation` with None for its constraints."""
     failure: str | None = None
     """Why the call failed, in one line."""
-    seconds: float = 0.0
+    seconds: float | list[float] = 0.0
+    """For all points together, or for each."""
     info: list[Any] | None = None
     """For each allowed point, if the function gave any."""
     warning: tuple[str, str] | None = None
@@ -73,6 +74,10 @@ class Outcome(NamedTuple):
     def calls(self) -> int:
         """How many points were evaluated."""
         return int(np.count_nonzero(self.allowed))
+
+    def seconds_of(self, index: int) -> float:
+        """The time of one of the points that were evaluated."""
+        return self.seconds[index] if isinstance(self.seconds, list) else self.seconds / self.calls
 
     def row(self, index: int) -> "Outcome":
         """That of one of its points."""
@@ -85,7 +90,7 @@ class Outcome(NamedTuple):
             allowed=self.allowed[own],
             kept=self.kept[own],
             answer=self.answer and Evaluation(*(part[before][None] for part in self.answer)),
-            seconds=self.seconds / self.calls,
+            seconds=self.seconds_of(before),
             info=self.info and [self.info[before]],
         )
 

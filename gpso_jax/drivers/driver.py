@@ -16,12 +16,13 @@ from gpso_jax.backend.compiling import cached_however_quick
 from gpso_jax.backend.devices import agreed, gathered, placed
 from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.compiled import ROOM, Programs
-from gpso_jax.drivers.host import HostEvaluator, without_functions
+from gpso_jax.drivers.halves import Halves
+from gpso_jax.drivers.host import HostEvaluator
 from gpso_jax.drivers.memory import Memory
 from gpso_jax.drivers.progress import progress_bar
 from gpso_jax.drivers.result import Interrupted, Result, Status, result_of, with_calls
 from gpso_jax.drivers.spending import Spending
-from gpso_jax.drivers.steps import CompiledStep, host_step, split_of
+from gpso_jax.drivers.steps import CompiledStep, HostStep, split_of
 from gpso_jax.engine.loop import Rules
 from gpso_jax.engine.run import Run
 from gpso_jax.problem.caller import callers_level
@@ -93,6 +94,7 @@ class Driver:
         in_place = self.reuses_arrays and self._bulk >= 1 and watch.checkpoint is None
         options = budget.compiler_options(problem)
         self.programs = Programs(problem, CompiledStep(self.mesh), options, in_place)
+        self._by_host = HostStep(problem, self.setup, Halves(options))
         self._next_save, self.saved_steps = 0.0, 0
         self.now = self._first_moment()
         self._unkept: Moment | None = None
@@ -219,7 +221,7 @@ class Driver:
                 self.spending.replanned(run, int(seen.steps), before),
                 self.spending.rest(before),
             )
-        run = host_step(self.problem, self.setup, run, host, rest)
+        run = self._by_host(run, host, rest)
         if run.audit is not None:
             # Calls that were never made are not failures, so a broken step tells nothing.
             run = self.now.run if host.interrupted else self._heeded(run)
@@ -234,8 +236,7 @@ class Driver:
         return moment
 
     def _heeded(self, run: Run) -> Run:
-        problem = without_functions(self.problem)
-        return _heeded(self.rules, problem, self.setup.searcher(problem, run.counts), run)
+        return _heeded(self.rules, self._by_host.problem, self._by_host.searcher(run.counts), run)
 
     def remember(self, start: int, values: Any) -> None:
         stop = start + len(values)

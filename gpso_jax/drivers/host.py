@@ -11,8 +11,9 @@ import numpy as np
 from gpso_jax.drivers.calls import Job, Outcome, run_all, seeds_of
 from gpso_jax.drivers.memory import Memory
 from gpso_jax.drivers.records import Record, keys_of
+from gpso_jax.drivers.series import Series, suits
 from gpso_jax.problem.caller import callers_level
-from gpso_jax.problem.functions import Evaluation, Functions, ShapeError
+from gpso_jax.problem.functions import Call, Evaluation, Functions, ShapeError
 from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced
@@ -61,6 +62,7 @@ class HostEvaluator:
         vectors, memory = np.asarray(vectors), self.memory
         seeds = [None] * len(vectors) if keys is None else seeds_of(keys).tolist()
         records: dict[int, Record] = {}
+        self._call = self.problem.functions.bind(self.problem.space.order)
         rows, repeats, names = self._sorted(vectors, seeds, records)
         size = (self.problem.batch_size or len(vectors)) if self.problem.vectorized else 1
         size = size if len(set(seeds)) == 1 else 1  # A call has one seed.
@@ -70,6 +72,7 @@ class HostEvaluator:
                 # Where a point is ruled out, the budget has room for another.
                 while rows and not self.interrupted and (room := self._room(records)) > 0:
                     now, rows = rows[:room], rows[room:]
+                    now = self._in_series(vectors, now, records, places)
                     parts = {now[i]: now[i : i + size] for i in range(0, len(now), size)}
                     places |= parts
                     self._run({i: (vectors[part], seeds[i]) for i, part in parts.items()}, records)
@@ -131,6 +134,8 @@ class HostEvaluator:
         names = keys_of(vectors)
         if seeds[0] is not None:
             names = [keys_of(row[None], seed)[0] for row, seed in zip(vectors, seeds, strict=True)]
+        elif not memory.prepaid and memory.are_new(names):
+            return list(range(len(names))), [], names
         for row, name in enumerate(names):
             if seeds[row] is None and (name in asked or name in memory):
                 repeats.append(row)
@@ -145,8 +150,37 @@ class HostEvaluator:
         """How many more points may be evaluated."""
         return self.most - self.evaluations - sum(each.outcome.calls for each in records.values())
 
-    def _run(self, parts: dict[int, tuple[np.ndarray, Any]], records: dict[int, Record]) -> None:
-        call = self.problem.functions.bind(self.problem.space.order)
+    def _in_series(
+        self, vectors: np.ndarray, rows: list[int], records: dict[int, Record], places: Any
+    ) -> list[int]:
+        """Call for the first rows, while they give plain numbers. Gives the rest."""
+        watched = self.memory is not None and self.memory.journal is not None
+        if self.executor or watched or any(self.shape) or not suits(self.problem, self._call):
+            return rows
+        series = Series()
+        try:
+            series.run(self._call, self.problem.space, vectors[rows])
+        finally:
+            if done := rows[: len(series.values)]:
+                places[done[0]] = done
+                self._finished(done[0], Record(vectors[done], None, series.outcome()), records)
+        if series.odd is None:
+            return []
+        (again, seconds), row = series.odd, rows[len(done)]
+        places[row] = [row]
+        self._run({row: (vectors[[row]], None)}, records, self._call._replace(fun=again))
+        records[row].outcome = records[row].outcome._replace(seconds=seconds)
+        return rows[len(done) + 1 :]
+
+    def _finished(self, first: int, record: Record, records: dict[int, Record]) -> None:
+        records[first] = record
+        if self.memory is not None:
+            self.memory.finished(record)
+
+    def _run(
+        self, parts: dict[int, Any], records: dict[int, Record], call: Call | None = None
+    ) -> None:
+        call = call or self._call
         in_pool = isinstance(self.executor, ProcessPoolExecutor)
         jobs = (
             (first, Job(self.problem, call if seed is None else call.with_key(seed), rows, in_pool))
@@ -154,9 +188,7 @@ class HostEvaluator:
         )
 
         def finished(first: int, outcome: Outcome) -> None:
-            records[first] = Record(*parts[first], outcome._replace(warning=None))
-            if self.memory is not None:
-                self.memory.finished(records[first])
+            self._finished(first, Record(*parts[first], outcome._replace(warning=None)), records)
             if outcome.warning is not None and outcome.warning[0] not in self.said:
                 self.said.add(outcome.warning[0])
                 warnings.warn(outcome.warning[1], stacklevel=callers_level())

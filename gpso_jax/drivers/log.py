@@ -62,4 +62,4 @@ class Log:
                         abs(eq) <= self._tolerance[1]
                     ).all()
                     row["feasible"] = kept & np.isfinite(value)
-            yield row | {"failure": outcome.failure, "seconds": outcome.seconds / outcome.calls}
+            yield row | {"failure": outcome.failure, "seconds": outcome.seconds_of(index)}

@@ -34,12 +34,18 @@ class Memory:
         self._places: dict[bytes, tuple[Record, int]] = {}
         self._informed: list[Record] = []
         self._bytes = 0
+        self._space: tuple[Space | None, float] = None, 0
+        """A space, and the number of its points."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"journal": None}
+        return vars(self) | {"journal": None, "_space": (None, 0)}
 
     def __contains__(self, key: bytes) -> bool:
         return key in self._places
+
+    def are_new(self, keys: list[bytes]) -> bool:
+        """Whether none of the points is known, and none is there twice."""
+        return self._places.keys().isdisjoint(keys) and len(set(keys)) == len(keys)
 
     def recalled(self, key: bytes) -> Outcome:
         """What came of the call at a known point."""
@@ -65,7 +71,8 @@ class Memory:
         self.records.append(record)
         self._bytes += record.size
         if record.seed is None:
-            self._places.update((key, (record, row)) for row, key in enumerate(record.keys))
+            places = zip(itertools.repeat(record), itertools.count())
+            self._places.update(zip(record.keys, places, strict=False))
         if record.outcome.info is not None:
             self._informed.append(record)
 
@@ -109,9 +116,12 @@ class Memory:
 
     def left_of(self, space: Space) -> float:
         """How many points of a space are not known; infinitely many, unless it is discrete."""
-        counts = np.where(space.integer, space.upper - space.lower + 1.0, np.inf)
-        counts = np.where(space.lower == space.upper, 1, counts)
-        return math.prod(counts.tolist()) - len(self._places) if space.model is None else math.inf
+        if space.model is not None:
+            return math.inf
+        if self._space[0] is not space:
+            counts = np.where(space.integer, space.upper - space.lower + 1.0, np.inf)
+            self._space = space, math.prod(np.where(space.lower == space.upper, 1, counts).tolist())
+        return self._space[1] - len(self._places)
 
     def unknown(self, space: Space) -> Iterator[np.ndarray]:
         """Those points."""

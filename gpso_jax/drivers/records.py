@@ -20,7 +20,8 @@ _ARRAY = "__array__"
 def keys_of(vectors: np.ndarray, seed: int | None = None) -> list[bytes]:
     """What tells one call from another, for each row."""
     rows, tail = np.asarray(vectors, np.float64) + 0.0, b"" if seed is None else b"%d" % seed
-    return [row.tobytes() + tail for row in rows]  # Adding 0 has made −0 and 0 the same.
+    data, size = rows.tobytes(), 8 * rows.shape[1]  # Adding 0 has made −0 and 0 the same.
+    return [data[start : start + size] + tail for start in range(0, len(data), size)]
 
 
 class Record:

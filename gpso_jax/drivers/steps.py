@@ -1,20 +1,20 @@
 """The step with each way of evaluating: in the compiled program, on devices, or in Python."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import Mesh
 
-from gpso_jax.backend.compiling import OLDER_EMITTERS, jitted
 from gpso_jax.backend.devices import dealt_out, from_all_devices, split_among
 from gpso_jax.drivers.budget import Setup
+from gpso_jax.drivers.halves import Halves
 from gpso_jax.drivers.host import HostEvaluator, evaluate_by_callback, without_functions
 from gpso_jax.engine.lanes import Lanes
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
-from gpso_jax.engine.step import keys_for, step, told, waiting
+from gpso_jax.engine.step import keys_for, step
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem, evaluate_traced
 from gpso_jax.problem.pytree import take
@@ -65,25 +65,26 @@ def _lanes_step(common: tuple[Problem, Lanes], run: Run) -> Run:
     return replace(after, best=agreed.best, improved_at=agreed.improved_at)
 
 
-def host_step(
-    problem: Problem, setup: Setup, run: Run, host: HostEvaluator, instead: Any = None
-) -> Run:
-    """The step in plain Python, so that a simulator's exception arrives as it was raised.
+class HostStep:
+    """The step in plain Python, so that a simulator's exception arrives as it was raised."""
 
-    Vectors that are evaluated `instead` of the searcher's only compete for the best point.
-    """
-    problem = without_functions(problem)
-    searcher = setup.searcher(problem, run.counts)
-    vectors = waiting(problem, searcher, run) if instead is None else instead
-    host.guess = run.counts
-    answer = host(vectors, *keys_for(run, vectors))
-    if host.shape != run.counts:
-        run = setup.resized(problem, run, host.shape)
-        searcher = setup.searcher(problem, run.counts)
-    if instead is not None:
-        return replace(
-            jax.jit(Run.keeping_best)(run, problem, vectors, answer), steps=run.steps + 1
-        )
-    learned = jitted(told, OLDER_EMITTERS) if setup.modelled else told
-    run = learned(problem, searcher, run, vectors, answer)
-    return step(problem, searcher, run, host) if searcher.unfinished(run.state) else run
+    def __init__(self, problem: Problem, setup: Setup, halves: Halves) -> None:
+        self.problem, self.setup, self.halves = without_functions(problem), setup, halves
+        self.searcher = cache(partial(setup.searcher, self.problem))
+        """For given numbers of constraints."""
+
+    def __call__(self, run: Run, host: HostEvaluator, instead: Any = None) -> Run:
+        """Vectors evaluated `instead` of the searcher's only compete for the best point."""
+        problem, halves, vectors = self.problem, self.halves, instead
+        if instead is None:
+            vectors = halves.waiting(problem, self.searcher(run.counts), run)
+        host.guess = run.counts
+        answer = host(vectors, *keys_for(run, vectors))
+        if host.shape != run.counts:
+            run = self.setup.resized(problem, run, host.shape)
+        if instead is not None:
+            run = jax.jit(Run.keeping_best)(run, problem, vectors, answer)
+            return replace(run, steps=run.steps + 1)
+        searcher = self.searcher(run.counts)
+        run = halves.told(problem, searcher, run, vectors, answer)
+        return step(problem, searcher, run, host) if searcher.unfinished(run.state) else run

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpso_jax.algorithms.base import Settings
+from gpso_jax.backend.compiling import OLDER_EMITTERS, Option
 from gpso_jax.backend.memory import check_fits
 from gpso_jax.drivers.budget import Budget, Setup, check_run_fits
 from gpso_jax.fronts.search import FrontSearch
@@ -53,6 +54,9 @@ class FrontSetup(Setup):
 
 class FrontBudget(Budget):
     """A search for a front as it will be made."""
+
+    def compiler_options(self, problem: Problem) -> tuple[Option, ...]:
+        return (OLDER_EMITTERS,)
 
     def setup(self, key: Any) -> FrontSetup:
         solver: Any = self.solver

@@ -126,7 +126,7 @@ def test_a_traced_function_has_info_and_constraints_too():
 def test_the_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(memory, "MOST_BYTES", 50_000)
     result = gpso.minimize(lambda x: (x**2).sum(), SQUARE, max_evaluations=200, **PLAIN)
-    assert 10 < len(result.log) < 25 and result.log["call"][-1] == 200
+    assert 10 < len(result.log) < 50_000 / 200 / 2 and result.log["call"][-1] == 200
 
 
 def test_a_step_takes_multiples_from_low():

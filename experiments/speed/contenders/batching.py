@@ -5,11 +5,11 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 
-def over_runs(search, work):
+def over_runs(search, work, devices):
     """`search(key, centre)` as one jitted call over all runs, shared among the devices."""
     mapped = jax.vmap(search)
-    if jax.device_count() > 1:
-        mesh, split = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+    if devices > 1:
+        mesh, split = Mesh(np.array(jax.devices()[:devices]), ("runs",)), PartitionSpec("runs")
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 
     @jax.jit

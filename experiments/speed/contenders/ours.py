@@ -19,9 +19,9 @@ ALGORITHMS = {
 }
 
 
-def prepare(work, algorithms, driver):
+def prepare(work, algorithms, driver, **options):
     drive = {"sweep": _sweep, "solve": _solve, "vmap": _vmap, "jit": _jit}[driver]
-    return drive(work, *(ALGORITHMS[name] for name in algorithms))
+    return drive(work, *(ALGORITHMS[name] for name in algorithms), **options)
 
 
 def _problem(work, centre=None):
@@ -31,14 +31,15 @@ def _problem(work, centre=None):
     return gpso.Problem(sphere, space)
 
 
-def _sweep(work, *algorithms):
+def _sweep(work, *algorithms, devices=1):
     problem = _problem(work)
     sizes = {"runs": work.runs, "population": work.population, "iterations": work.iterations}
+    sizes["devices"] = jax.devices()[:devices]
     return lambda seed: gpso.sweep(problem, algorithms, key=seed, **sizes).fun[0, 0]
 
 
-def _search(work, algorithm, key, centre):
-    sizes = {"population": work.population, "max_evaluations": work.evaluations}
+def _search(work, algorithm, key, centre, **sizes):
+    sizes = sizes or {"population": work.population, "max_evaluations": work.evaluations}
     return gpso.solve(_problem(work, centre), algorithm, key=key, **sizes)
 
 
@@ -52,12 +53,15 @@ def _solve(work, algorithm):
     return run
 
 
-def _vmap(work, algorithm):
-    def search(key, centre):
-        result = _search(work, algorithm, key, centre)
-        return jnp.where(result.feasible, result.fun, jnp.inf)
+def _vmap(work, algorithm, devices=1, history=False, defaults=False):
+    """With `defaults`, the solver chooses its population."""
+    sizes = {"iterations": work.iterations} if defaults else {}
 
-    return over_runs(search, work)
+    def search(key, centre):
+        result = _search(work, algorithm, key, centre, **sizes)
+        return result.history if history else jnp.where(result.feasible, result.fun, jnp.inf)
+
+    return over_runs(search, work, devices)
 
 
 def _jit(work, algorithm):
