@@ -4,20 +4,21 @@ import argparse
 import importlib
 import os
 import sys
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from gpso_jax import BBPSO, BBPSOGJ, GPSO, PSOT7, PSOT8, Evaluation, Problem, Sweep, suites, sweep
+from gpso_jax import BBPSO, BBPSOGJ, GPSO, PSOT7, PSOT8, Sweep, suites, sweep
 from gpso_jax.backend.compiling import WHOLE_KERNELS, fills_the_cores, options_of
 from gpso_jax.backend.devices import mesh_of
 from gpso_jax.cli import paper_report
 from gpso_jax.cli.process import BadInput
 from gpso_jax.engine.run import key_data
-from gpso_jax.suites.examples import SPACE_2, example_2_reduced
+
+_BASELINES = PSOT7(), PSOT8(), BBPSO(), BBPSOGJ()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,31 +40,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 @jax.jit
-def experiment(key: Any) -> tuple[Sweep, Sweep]:
-    """The sweeps behind Tables 1 and 3, at the paper's settings."""
-    baselines = [PSOT7(), PSOT8(), BBPSO(), BBPSOGJ()]
+def on_functions(key: Any) -> Sweep:
+    """The sweep behind Table 1, at the paper's settings."""
     functions = [suites.function(name, dimensions=100) for name in suites.FUNCTIONS]
+    algorithms = [*_BASELINES, GPSO(max_velocity=0.1)]
+    return sweep(functions, algorithms, key=key, runs=50, population=40, iterations=100)
+
+
+@jax.jit
+def on_cases(key: Any) -> Sweep:
+    """That behind Table 3. It is so brief that spreading it over devices would not pay."""
     cases = [suites.example(name) for name in ("1", "2*", "3*", "4")]
-    cases[1] = _like_case_1(cases[1])
-    size: dict[str, Any] = {"key": key, "runs": 50, "iterations": 100}
-    return (
-        sweep(functions, [*baselines, GPSO(max_velocity=0.1)], population=40, **size),
-        sweep(cases, [*baselines, GPSO()], population=80, **size),
-    )
-
-
-def _like_case_1(case: Problem) -> Problem:
-    """Case 2* with case 1's variable names and an idle second constraint.
-
-    Its runs are the same, but the two cases share a loop, which saves seconds of compilation.
-    """
-    space = {"x": SPACE_2["x1"], "y": SPACE_2["y"]}
-    return Problem(_padded_case_2, space, name=case.name, optimum=case.optimum)
-
-
-def _padded_case_2(point: Any) -> Evaluation:
-    value, ineq, _ = example_2_reduced({"x1": point["x"], "y": point["y"]})
-    return Evaluation(value, [ineq, -1.0])
+    sizes: dict[str, Any] = {"runs": 50, "population": 80, "iterations": 100}
+    return sweep(cases, [*_BASELINES, GPSO()], key=key, devices=jax.devices()[:1], **sizes)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -77,24 +66,23 @@ def run(arguments: argparse.Namespace) -> int:
     def say(message: str) -> None:
         print(f"[{time.perf_counter() - start:4.1f} s] {message}", file=sys.stderr, flush=True)
 
-    key = key_data(seed)
-    say("Compiling the experiment into one program")
-    lowered = experiment.lower(key)
-    # XLA compiles outside the interpreter's lock, which leaves it free for slow imports.
-    importer = threading.Thread(target=_import_ahead)
-    importer.start()
-    program = lowered.compile(options_of(*[WHOLE_KERNELS] * fills_the_cores(mesh_of(None))))
+    key, options = key_data(seed), options_of(*[WHOLE_KERNELS] * fills_the_cores(mesh_of(None)))
+
+    def finished(lowered: Any) -> Sweep:
+        return jax.device_get(lowered.compile(options)(key))
+
     devices = f"{jax.device_count()} {jax.default_backend()} device(s)"
     say(f"Running 5 algorithms 50 times on 9 functions and 4 cases, on {devices}")
-    functions, cases = jax.device_get(program(key))
-    importer.join()
-    say("Writing the tables and drawing the figures")
-    text = paper_report.write(out, functions, cases, seed, arguments.format)
+    # XLA compiles and runs outside the interpreter's lock, which leaves that free to trace the
+    # second sweep, to import and to draw.
+    pool = ThreadPoolExecutor(2)
+    try:
+        sweeps = [pool.submit(finished, each.lower(key)) for each in (on_functions, on_cases)]
+        for name in ("scipy.stats", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+            importlib.import_module(name)
+        text = paper_report.write(out, [each.result for each in sweeps], seed, arguments.format)
+    finally:
+        pool.shutdown(wait=False)
     print(f"\n{text}\n", flush=True)
     say(f"Done: see {out / 'report.md'}")
     return 0
-
-
-def _import_ahead() -> None:
-    for name in ("scipy.stats", "matplotlib.figure", "matplotlib.backends.backend_agg"):
-        importlib.import_module(name)

@@ -1,6 +1,7 @@
 """The tables, figures and report that `gpso paper` writes."""
 
 import textwrap
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,27 +30,23 @@ _NOTE_3 = (
 )
 
 
-def write(out: Path, functions: Sweep, cases: Sweep, seed: int, figure_format: str) -> str:
-    """Write every file, and return the tables as text."""
-    first = Table(measured(functions, suites.published(1), counts=False), digits=5)
-    third = Table(measured(cases, suites.published(3), counts=True), digits=10)
-    for name, table, sweep in (("table1", first, functions), ("table3", third, cases)):
-        (out / f"{name}.csv").write_text(table.to_csv(), encoding="utf-8", newline="")
-        sweep.save(out / f"{name}.npz")
-    sections = [
-        (_TITLE_1, _brief(first, "t_test"), _NOTE_1, _figures(out, functions, figure_format)),
-        (
-            _TITLE_3,
-            _brief(third, "t_test", "feasible", "solved"),
-            _NOTE_3,
-            _figures(out, cases, figure_format),
-        ),
-    ]
+def write(out: Path, sweeps: Sequence[Callable[[], Sweep]], seed: int, figure_format: str) -> str:
+    """Write every file, and return the tables as text. Each sweep is asked for when it is due."""
+    sections = []
+    for awaited, number, title, note in zip(
+        sweeps, (1, 3), (_TITLE_1, _TITLE_3), (_NOTE_1, _NOTE_3), strict=True
+    ):
+        sweep, counts = awaited(), number == 3
+        table = Table(measured(sweep, suites.published(number), counts), digits=10 if counts else 5)
+        (out / f"table{number}.csv").write_text(table.to_csv(), encoding="utf-8", newline="")
+        sweep.save(out / f"table{number}.npz")
+        brief = _brief(table, "t_test", *("feasible", "solved") * counts)
+        sections.append((title, brief, note, _figures(out, sweep, figure_format)))
     blocks = [
         "# The GPSO experiment, measured",
         "Published figures: C. Chen and C. Li, IEEE Access, 2021, doi:10.1109/ACCESS.2021.3049175. "
         f"Measured with `gpso paper --seed {seed}`: gpso_jax {__version__}, JAX {jax.__version__}, "
-        f"{functions.fun.dtype}, {jax.default_backend()}. The CSV files hold every digit and all "
+        f"{sweep.fun.dtype}, {jax.default_backend()}. The CSV files hold every digit and all "
         "published columns, and `Sweep.load` opens the npz files. Figures show the mean over the "
         "runs of the best feasible value's distance from the optimum.",
     ]

@@ -1,6 +1,8 @@
 """Sorting a sweep's problems and algorithms into groups that can share a compiled loop."""
 
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,10 +16,16 @@ from gpso_jax.problem.functions import Evaluation, Functions
 from gpso_jax.problem.problem import Problem, evaluate_points
 from gpso_jax.problem.pytree import pytree, static, take
 
+_PADDED = 8
+"""Numbers of inequalities count as alike if they round up to the same multiple of this."""
+
 
 @pytree
 class Problems:
-    """Problems of one shape, stacked. Those that differ only in their data share their code."""
+    """Problems of one shape, stacked. Those that differ only in their data share their code.
+
+    Their variables may have other names, and some may have fewer inequalities than `counts`.
+    """
 
     shared: Problem
     """Everything but the functions, with a leading axis over the problems."""
@@ -36,11 +44,11 @@ class Problems:
         for branch, members in enumerate(branches):
             places[members] = [(branch, place) for place in range(len(members))]
         return cls(
-            shared=stack([without_functions(problem) for problem in problems]),
+            shared=stack([_anonymous(problem, len(branches) > 1) for problem in problems]),
             branches=tuple(stack([problems[index] for index in members]) for members in branches),
             places=places,
             start=stack([budget.start for budget in budgets]),
-            counts=budgets[0].counts,
+            counts=max(budget.counts for budget in budgets),
         )
 
     def __len__(self) -> int:
@@ -56,13 +64,13 @@ class Problems:
         if len(options) == 1:
             return options[0]
 
-        def switch(points: Any, branch: jax.Array, options: list[Problem]) -> Evaluation:
-            count = len(jax.tree.leaves(points)[0])
-            calls = [
-                lambda problem=problem: evaluate_points(problem, points, count)
-                for problem in options
-            ]
-            return jax.lax.switch(branch, calls)
+        def padded(problem: Problem, leaves: list[jax.Array]) -> Evaluation:
+            answer = evaluate_points(problem, problem.space.point(leaves), len(leaves[0]))
+            idle = self.counts[0] - answer.ineq.shape[1]
+            return answer._replace(ineq=jnp.pad(answer.ineq, [(0, 0), (0, idle)]))
+
+        def switch(leaves: list[jax.Array], branch: jax.Array, options: list[Problem]) -> Any:
+            return jax.lax.switch(branch, [partial(padded, each, leaves) for each in options])
 
         functions = Functions.of(switch, None, None, None, (branch, options))
         sizes = [problem.batch_size for problem in options if problem.batch_size]
@@ -74,7 +82,22 @@ class Problems:
 def shape_of(problem: Problem, budget: Budget) -> Hashable:
     """What problems must have in common to share a loop."""
     functions = id(problem) if problem.host else _form(problem) if problem.stochastic else None
-    return _form((without_functions(problem), budget.start)), budget.counts, functions
+    # A plain algorithm sees only the summed violation, to which an idle inequality adds nothing.
+    pads = budget.solver.plain and functions is None and not problem.guarded
+    counts = (-(-budget.counts[0] // _PADDED), budget.counts[1]) if pads else budget.counts
+    return _form((_anonymous(problem, functions is None), budget.start)), counts, functions
+
+
+def _anonymous(problem: Problem, on: bool) -> Problem:
+    """The problem without its functions and, if `on`, with a list of nameless variables."""
+    space, problem = problem.space, without_functions(problem)
+    slots = tuple(slot._replace(name="") for slot in space.slots)
+    listed = jax.tree.structure([0] * len(slots))
+    return (
+        problem.changed(space=replace(space, slots=slots, structure=listed, order=None))
+        if on
+        else problem
+    )
 
 
 def stacks_of(solvers: list[Hybrid]) -> list[list[list[int]]]:

@@ -14,10 +14,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gpso_jax.backend.compiling import (
-    WHOLE_KERNELS,
-    cached_however_quick,
-    fills_the_cores,
-    inside_jit,
     jitted,
 )
 from gpso_jax.backend.devices import sharded
@@ -68,18 +64,10 @@ class Job:
     mesh: Mesh = static()
 
 
-def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
-    """For each job, outcomes with leading axes [chunk, problem, slot, family], in one call."""
-    busy = all(fills_the_cores(job.mesh) for job in jobs)
-    outermost = busy and not (is_traced((jobs, key)) or inside_jit())
-    with cached_however_quick():
-        return jitted(_run_jobs, *[WHOLE_KERNELS] * outermost)(jobs, key)
-
-
 def lowered(job: Job, key: Any) -> Any:
     """The program of one job, from the shapes alone, since the values may be traced."""
     shapes = jax.eval_shape(lambda *inputs: inputs, [job], key)
-    return jitted(_run_jobs).lower(*shapes)
+    return jitted(outcomes_of).lower(*shapes)
 
 
 def keys_of(words: Any, runs: Any) -> jax.Array:
@@ -88,7 +76,8 @@ def keys_of(words: Any, runs: Any) -> jax.Array:
     return jax.vmap(lambda run: jax.random.key_data(jax.random.fold_in(key, run)))(runs)
 
 
-def _run_jobs(jobs: list[Job], key: jax.Array) -> list[Outcome]:
+def outcomes_of(jobs: list[Job], key: jax.Array) -> list[Outcome]:
+    """The program itself. Each job's outcomes have leading axes [chunk, problem, slot, family]."""
     return [
         sharded(_run_chunks, job.mesh)((replace(job, slots=None), key), job.slots) for job in jobs
     ]

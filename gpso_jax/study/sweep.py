@@ -24,7 +24,8 @@ from gpso_jax.problem.ranking import worst_value
 from gpso_jax.study.batches import Problems, grouped, shape_of, stack, stacks_of
 from gpso_jax.study.chunks import laid_out
 from gpso_jax.study.hosted import run_in_python
-from gpso_jax.study.program import Job, Outcome, run_jobs
+from gpso_jax.study.program import Job, Outcome
+from gpso_jax.study.running import run_jobs
 from gpso_jax.study.sweep_result import Sweep
 
 

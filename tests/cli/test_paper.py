@@ -32,7 +32,7 @@ def test_the_whole_experiment(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert "Compiling" in done.stderr
+    assert "Running" in done.stderr
     assert "published mean" in done.stdout and "t-test" in done.stdout
     out = tmp_path / "paper-results"
     check_table_1(read(out / "table1.csv"), Sweep.load(out / "table1.npz"))
