@@ -96,10 +96,12 @@ class Explorer:
         cutoff = np.inf if self.convex else self.elite.cutoff
         if (point := self.descend(sub, x, manner._replace(cutoff=cutoff))) is None:
             return
+        steady = True
         if self._is_promising(point):
             polished = self.descend(sub, point.columns, _POLISH) or point
+            steady = not polished.clearly_beats(point)
             point = min(polished, point, key=lambda point: point.rank)
-        decided = point.feasible or not len(sub.free) or visits.tried[assignment] > 1
+        decided = (point.feasible and steady) or not len(sub.free) or visits.tried[assignment] > 2
         if decided and not self.effort.spent and is_convex(self.model, self.needed, box):
             visits.settled[assignment] = None
         self.visit(point.columns)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpso_jax.structure.explorer import Explorer
 from gpso_jax.structure.highs import Found, Mixed
+from gpso_jax.structure.local import Manner
 from gpso_jax.structure.propagation import Box
 
 Steps = Generator[Mixed, Found, None]
@@ -74,3 +75,26 @@ class Move:
             * rng.random(len(scale))
             * (rng.random(len(scale)) < 10 ** (-2 - depth))
         )
+
+
+class Shake(Move):
+    """A local search from a random point, or from a good one with a part drawn anew."""
+
+    @property
+    def ready(self) -> bool:
+        explorer = self.explorer
+        visits, points = explorer.visits, explorer.elite.points
+        open_ones = (visits.assignment(point.columns) not in visits.settled for point in points)
+        return not len(explorer.integers) or any(open_ones)
+
+    def steps(self) -> Steps:
+        explorer, rng, x = self.explorer, self.explorer.rng, self.random_point()
+        if explorer.start is not None and not self.calls:
+            x = explorer.start.copy()
+        if explorer.elite.points:
+            base = explorer.elite.draw().columns
+            x = self.shaken(base) if self.calls and rng.random() < 0.8 else x
+            x[explorer.integers] = base[explorer.integers]
+        manner = Manner(rng.choice([0.03, 0.1, 0.3]), rng.choice([1, 10, 100]))
+        explorer.follow(x, manner, self.inset(x) if self.calls else None)
+        yield from ()

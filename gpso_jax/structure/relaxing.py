@@ -38,7 +38,8 @@ class Outer(Move):
         super().__init__(explorer)
         self.nodes = 1000 if explorer.convex else 20
         self.proposed: list[bytes] = []
-        self.exhausted = False
+        self.exhausted = self.bounding = False
+        """Whether its last program had no point, and whether that program had a cutoff."""
 
     @property
     def ready(self) -> bool:
@@ -47,9 +48,8 @@ class Outer(Move):
     @property
     def closed(self) -> bool:
         """Whether the relaxation leaves no room for a better point."""
-        explorer = self.explorer
-        settled = all(assignment in explorer.visits.settled for assignment in self.proposed)
-        return self.exhausted and settled and explorer.best is not None and explorer.best.feasible
+        settled = self.explorer.visits.settled.keys() >= set(self.proposed)
+        return self.exhausted and self.bounding and settled
 
     def steps(self) -> Steps:
         explorer, convex = self.explorer, self.explorer.convex
@@ -62,6 +62,7 @@ class Outer(Move):
             program, explorer.integers, self.nodes, 1e-4 if convex else 0.01, cutoff
         )
         self.exhausted = found.complete and not found.points
+        self.bounding = bool(np.isfinite(cutoff))
         if not found.complete and (convex or not found.points):
             self.nodes, self.expected = 3 * self.nodes, 3 * self.expected
         for columns in found.points[:3]:
@@ -84,7 +85,7 @@ class Vertex(Move):
 
     @property
     def ready(self) -> bool:
-        return not len(self.explorer.integers) and not self.explorer.convex
+        return not len(self.explorer.integers)
 
     def steps(self) -> Steps:
         explorer, rng = self.explorer, self.explorer.rng

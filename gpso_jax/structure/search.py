@@ -1,6 +1,5 @@
 """The search itself: moves take turns by what they earn, and two programs are solved at a time."""
 
-import os
 from concurrent.futures import Executor, Future, wait
 from typing import NamedTuple
 
@@ -10,12 +9,12 @@ from gpso_jax.structure.explorer import Explorer
 from gpso_jax.structure.highs import Found
 from gpso_jax.structure.linearising import Dive, Flip, Pump, Tangent
 from gpso_jax.structure.local import Manner
-from gpso_jax.structure.move import Move, Steps
+from gpso_jax.structure.move import Move, Shake, Steps
 from gpso_jax.structure.relaxing import Near, Outer, Vertex
 
 AT_ONCE = 2
 """Programs in flight. It does not follow the cores, so that a run repeats on any number."""
-_EPOCH = float(os.environ.get("EPOCH", 2.5e6))
+_EPOCH = 2.5e6
 """The least work without a gain after which the elite is dropped, to get out of its valley."""
 _PATIENCE = 60, 12
 """Turns without a gain after which the search rests: fixed, and for each of up to 100 variables
@@ -24,29 +23,6 @@ _POLL = 0.05
 """Seconds between looks at the deadline, which HiGHS does not always heed at once."""
 _TURN = 300
 """The work of choosing a move."""
-
-
-class Shake(Move):
-    """A local search from a random point, or from a good one with a part drawn anew."""
-
-    @property
-    def ready(self) -> bool:
-        explorer = self.explorer
-        visits, points = explorer.visits, explorer.elite.points
-        open_ones = (visits.assignment(point.columns) not in visits.settled for point in points)
-        return not len(explorer.integers) or any(open_ones)
-
-    def steps(self) -> Steps:
-        explorer, rng, x = self.explorer, self.explorer.rng, self.random_point()
-        if explorer.start is not None and not self.calls:
-            x = explorer.start.copy()
-        if explorer.elite.points:
-            base = explorer.elite.draw().columns
-            x = self.shaken(base) if self.calls and rng.random() < 0.8 else x
-            x[explorer.integers] = base[explorer.integers]
-        manner = Manner(rng.choice([0.03, 0.1, 0.3]), rng.choice([1, 10, 100]))
-        explorer.follow(x, manner, self.inset(x) if self.calls else None)
-        yield from ()
 
 
 class _Pending(NamedTuple):
@@ -62,11 +38,8 @@ class Search:
 
     def __init__(self, explorer: Explorer, executor: Executor) -> None:
         self.explorer, self.executor, self.outer = explorer, executor, Outer(explorer)
-        kinds = (Vertex, Near) if explorer.convex else (Vertex, Near, Tangent, Flip, Dive)
+        kinds = (Near,) if explorer.convex else (Vertex, Near, Tangent, Flip, Dive)
         self.moves = [self.outer, *(kind(explorer) for kind in (Pump, *kinds, Shake))]
-        self.moves = [
-            m for m in self.moves if type(m).__name__ not in os.environ.get("OFF", "").split(",")
-        ]
         self.pending: list[_Pending] = []
         self.turns = self.found_in = 0
         """How many moves have been made, and how many had been when the best point was found."""
@@ -78,7 +51,9 @@ class Search:
     def closed(self) -> bool:
         """Whether the model leaves no room for a better point, as far as HiGHS can tell."""
         explorer = self.explorer
-        return self.outer.closed or (not len(explorer.integers) and bool(explorer.visits.settled))
+        if explorer.best is None or not explorer.best.feasible:
+            return False
+        return self.outer.closed if len(explorer.integers) else bool(explorer.visits.settled)
 
     @property
     def resting(self) -> bool:
@@ -140,16 +115,8 @@ class Search:
             self.pending.append(_Pending(effort.work + move.expected, move, steps, future))
         if won := explorer.gains > gains:
             move.wins, self.gained = move.wins + 1, effort.work
-            if os.environ.get("V"):
-                print(
-                    f"{effort.work / 1e6:.2f}",
-                    self.turns,
-                    type(move).__name__,
-                    explorer.elite.points[0].rank,
-                )
         standing = 0.3 + move.wins / (1 + sum(other.wins for other in self.moves))
         work = effort.work - before + (0 if found is None else found.work)
-        move.total = getattr(move, "total", 0) + work
         move.charged += work / standing * (0.3 if won else 1)
 
     def _take_stock(self) -> None:
