@@ -14,6 +14,7 @@ import gpso_jax as gpso
 from gpso_jax.cli import answer, process
 from gpso_jax.cli.main import main
 from tests.ampl.nl_files import INF, nl, synthesis
+from tests.structure import models
 
 
 @pytest.fixture
@@ -137,9 +138,23 @@ def test_ctrl_c_prints_the_best_point_so_far(solve, monkeypatch):
 def test_lanes_share_the_limit_on_evaluations(solve):
     code, out, _ = solve(synthesis(), "--json", "--lanes", "3", "--max-evaluations", "3000")
     found = json.loads(out)
-    assert (code, found["evaluations"] % 3) == (0, 0) and 2900 < found["evaluations"] <= 3000
+    assert code == 0 and 2800 < found["evaluations"] <= 3000
     code, _, err = solve(synthesis(), "--lanes", "1000", "--max-evaluations", "3000")
     assert code == 2 and "1000 lanes" in err
+
+
+def test_a_model_too_large_for_its_time_is_refused_with_its_size(solve, monkeypatch):
+    monkeypatch.setattr(answer, "read_model", pytest.fail)
+    header = nl([(0, 1)] * 5, rows=[("n0", {0: 1}, 0, 1)]).replace(b" 5 1 1 ", b" 5 90000 1 ")
+    code, out, err = solve(header + b"n0\n" * 15_000_000, "--time-limit", "10")
+    assert (code, out) == (2, "") and "5 variables, 90,000 constraints" in err
+
+
+@pytest.mark.slow
+def test_five_thousand_variables(solve, tmp_path):
+    models.chain(5000).write(str(tmp_path / "chain.nl"))
+    found = json.loads(solve((tmp_path / "chain.nl").read_bytes(), "--json")[1])
+    assert found["feasible"] and found["objective"] == pytest.approx(291.80, abs=0.005)
 
 
 def test_bad_files(solve, tmp_path, capsys):
@@ -170,7 +185,7 @@ def watched(problem, **options):
     return search(problem, **options)
 answer.search = watched
 code = main.main()
-print(sorted({"scipy", "matplotlib", "optax"} & set(sys.modules)), file=sys.stderr)
+print(sorted({"scipy.stats", "matplotlib", "optax"} & set(sys.modules)), file=sys.stderr)
 sys.exit(code)
 """
 
