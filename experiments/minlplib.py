@@ -187,23 +187,23 @@ def check_reader(models, points):
 
 
 def summarize(rows, start_up):
-    print(f"\nBare JAX start-up: {start_up:.2f} s (median)\n")
-    print("| Solver | Solved | Reached | Feasible | Wrongly called feasible | Median | Longest |")
-    print("| --- " * 7 + "|")
-    misses = []
+    from tables import show  # Not at the top: a peer's process must not wait for JAX.
+
+    table, misses = [], []
     for solver in dict.fromkeys(row["solver"] for row in rows):
         own = [row for row in rows if row["solver"] == solver]
-        solved, reached, feasible = (sum(row[column] for row in own) for column in COLUMNS[2:5])
-        wrong = sum(row["claimed"] and not row["feasible"] for row in own)
         seconds = [row["seconds"] for row in own]
-        median = statistics.median(seconds)
-        print(
-            f"| {solver} | {solved} of {len(own)} | {reached} | {feasible} | {wrong} "
-            f"| {median:.2f} s ({median / start_up:.1f} start-ups) | {max(seconds):.1f} s |"
+        table.append(
+            {"solver": solver, "models": len(own)}
+            | {column: sum(row[column] for row in own) for column in COLUMNS[2:5]}
+            | {"wrongly called feasible": sum(r["claimed"] and not r["feasible"] for r in own)}
+            | {"median (s)": statistics.median(seconds), "longest (s)": max(seconds)}
+            | {"median ÷ start-up": statistics.median(seconds) / start_up}
         )
         names = " ".join(row["name"] for row in own if not row["solved"])
         misses.append(f"Not solved by {solver}: {names or 'none'}")
-    print("", *misses, sep="\n")
+    show("Summary", table, f"A bare JAX start-up takes {start_up:.2f} s (median).")
+    print(*misses, sep="\n")
 
 
 def save(rows, path):

@@ -3,7 +3,7 @@
     python -m experiments.structure FOLDER --variants all no-Near no-Flip --work 5
 
 FOLDER holds `.nl` files and `reference.csv`, as for `minlplib.py`. The search runs without the
-lanes, and to a limit on its own measure of work, so the counts do not depend on the machine's speed.
+lanes, and to a limit on its own measure of work, so the counts hold on a slower machine too.
 """
 
 import argparse

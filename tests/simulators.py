@@ -38,3 +38,9 @@ def hanging(x, path):
         path.write_text(str(os.getpid()))
         sum(range(10**15))  # A loop in C, which looks for no signal.
     return x
+
+
+def two_costs(x):
+    if x[1] > 0.9:
+        time.sleep(60)
+    return [x[0], 1 - x[0] + x[1]]

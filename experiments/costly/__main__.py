@@ -15,17 +15,16 @@ divided by |f(x0) − f*| in A and by |f*| in B and C. A gap of at most 1e-3 cou
 
 import argparse
 import contextlib
-import csv
 import itertools
 import sys
 import time
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from experiments import records
 from experiments.costly.box import SOLVED, Box, Spent
 from experiments.costly.solvers import SOLVERS
 from experiments.costly.tasks import SETS, load
@@ -70,26 +69,6 @@ def measured(run, until_solved):
     }
 
 
-def read(path):
-    if path is None or not path.exists():
-        return {}
-    with path.open(newline="") as file:
-        return {
-            Run(*row[:4], int(row[4]), int(row[5])): dict(
-                zip(MEASURES, map(float, row[6:]), strict=True)
-            )
-            for row in itertools.islice(csv.reader(file), 1, None)
-        }
-
-
-def append(path, found):
-    with path.open("a", newline="") as file:
-        writer = csv.DictWriter(file, (*Run._fields, *MEASURES), lineterminator="\n")
-        if not file.tell():
-            writer.writeheader()
-        writer.writerows(run._asdict() | measures for run, measures in found.items())
-
-
 def report(name, runs, found):
     gaps, chosen = {}, SETS[name]
     for run in runs:
@@ -123,9 +102,10 @@ def main():
     add("--problems", nargs="+", help="default: all of the set's")
     add("--seeds", type=int, default=3, help="use the first N (default: 3)")
     add("--until-solved", action="store_true", help="end a run without noise once it is solved")
-    add("--csv", type=Path, help="add each run to this file, and skip those that it holds")
+    records.add_option(parser)
     arguments = parser.parse_args()
-    plans, found = {name: planned(name, arguments) for name in arguments.sets}, read(arguments.csv)
+    plans = {name: planned(name, arguments) for name in arguments.sets}
+    found = records.Records(arguments.csv, Run, MEASURES)
     for name, runs in plans.items():
         chosen = SETS[name]
         if not runs:
@@ -137,10 +117,9 @@ def main():
     for name, runs in plans.items():
         for run in runs:
             if run not in found:
-                found |= (new := measured(run, arguments.until_solved))
+                for each, measures in measured(run, arguments.until_solved).items():
+                    found.add(each, measures)
                 print(*run, f"{found[run]['gap']:.3g}", file=sys.stderr)
-                if arguments.csv:
-                    append(arguments.csv, new)
         report(name, runs, found)
 
 

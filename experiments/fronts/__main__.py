@@ -8,39 +8,27 @@ that it holds are not made again: remove our rows after changing the solver.
 """
 
 import argparse
-import csv
 import sys
 import time
-from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from experiments import records
 from experiments.fronts.problems import CASES
 from experiments.peers import require
 from experiments.tables import show, verdict
 
 SOLVERS = ("ours", "pymoo")
-KEYS = ("solver", "problem", "seed", "evaluations")
 MEASURES = ("hypervolume", "seconds", "cpu_seconds")
 
 
-def read(path):
-    if path is None or not path.exists():
-        return {}
-    with path.open(newline="") as file:
-        return {
-            (row["solver"], row["problem"], int(row["seed"]), int(row["evaluations"])): [
-                float(row[measure]) for measure in MEASURES
-            ]
-            for row in csv.DictReader(file)
-        }
-
-
-def append(path, row):
-    with path.open("a", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerows([row] if file.tell() else [KEYS + MEASURES, row])
+class Run(NamedTuple):
+    solver: str
+    problem: str
+    seed: int
+    evaluations: int
 
 
 def measured(solver, problem, seed, evaluations):
@@ -49,7 +37,7 @@ def measured(solver, problem, seed, evaluations):
     wall, cpu = time.perf_counter(), time.process_time()
     x = getattr(solvers, solver)(problem, seed, evaluations)
     times = time.perf_counter() - wall, time.process_time() - cpu
-    return [solvers.hypervolume(problem, x), *times]
+    return dict(zip(MEASURES, (solvers.hypervolume(problem, x), *times), strict=True))
 
 
 def summary(runs):
@@ -88,23 +76,22 @@ def main():
     add("--solvers", nargs="+", choices=(*SOLVERS, "unpolished"), default=SOLVERS)
     add("--seeds", type=int, default=5, help="default: 5")
     add("--evaluations", type=int, default=25_000, help="default: 25,000")
-    add("--csv", type=Path, help="add each run to this file, and skip those that it holds")
+    records.add_option(parser)
     arguments = parser.parse_args()
     if min(arguments.seeds, arguments.evaluations) < 1:
         parser.error("--seeds and --evaluations must be at least 1")
     require(parser, "pymoo", "moocore")
     jax.config.update("jax_enable_x64", True)
-    found, medians = read(arguments.csv), {problem: {} for problem in arguments.problems}
+    found = records.Records(arguments.csv, Run, MEASURES)
+    medians = {problem: {} for problem in arguments.problems}
     for problem, own in medians.items():
         for solver in arguments.solvers:
-            runs = [(solver, problem, s, arguments.evaluations) for s in range(arguments.seeds)]
+            runs = [Run(solver, problem, s, arguments.evaluations) for s in range(arguments.seeds)]
             for run in runs:
                 if run not in found:
-                    found[run] = measured(*run)
-                    print(*run[:3], f"{found[run][0]:.4f}", file=sys.stderr)
-                    if arguments.csv:
-                        append(arguments.csv, (*run, *found[run]))
-            own[solver] = summary([found[run] for run in runs])
+                    found.add(run, measured(*run))
+                    print(*run[:3], f"{found[run]['hypervolume']:.4f}", file=sys.stderr)
+            own[solver] = summary([list(found[run].values()) for run in runs])
     report(medians)
 
 

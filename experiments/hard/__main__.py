@@ -9,10 +9,9 @@ restarts), fcmaes, ARRDE, LSRTDE. For JAX functions, evosax's: CMA_ES, Sep_CMA_E
 """
 
 import argparse
-import csv
 import sys
-from pathlib import Path
 
+from experiments import records
 from experiments.hard import scores
 from experiments.hard.sets import SETS, Run, measured, tasks_of
 from experiments.hard.solvers import PEERS, arguments_of, parse
@@ -32,26 +31,6 @@ def planned(name, arguments):
         if not arguments.problems or {problem, *problem.split("-")} & set(arguments.problems)
         for seed in range(arguments.seeds or chosen.seeds)
     ]
-
-
-def read(path):
-    if path is None or not path.exists():
-        return {}
-    with path.open(newline="") as file:
-        return {
-            Run(row["set"], row["solver"], row["problem"], int(row["seed"]), int(row["budget"])): {
-                measure: float(row[measure] or "nan") for measure in MEASURES
-            }
-            for row in csv.DictReader(file)
-        }
-
-
-def append(path, row):
-    with path.open("a", newline="") as file:
-        writer = csv.DictWriter(file, (*Run._fields, *MEASURES), lineterminator="\n")
-        if not file.tell():
-            writer.writeheader()
-        writer.writerow(row)
 
 
 def report(name, runs, found, by_function):
@@ -103,22 +82,21 @@ def main():
     add("--instances", type=int, default=3, help="of each COCO function (default: 3)")
     add("--evaluations", type=int, help="in place of the set's own budget")
     add("--jobs", type=int, default=1, help="processes; use 1 for times")
-    add("--csv", type=Path, help="add each run to this file, and skip those that it holds")
+    records.add_option(parser)
     add("--by-function", action="store_true", help="add a row for each COCO function")
     arguments = parser.parse_args()
     for option in ("seeds", "instances", "evaluations", "jobs"):
         if (count := getattr(arguments, option)) is not None and count < 1:
             parser.error(f"--{option} must be at least 1")
-    plans, found = {name: planned(name, arguments) for name in arguments.sets}, read(arguments.csv)
+    plans = {name: planned(name, arguments) for name in arguments.sets}
+    found = records.Records(arguments.csv, Run, MEASURES)
     for name, runs in plans.items():
         check(parser, name, runs)
     for name, runs in plans.items():
         missing = [run for run in runs if run not in found]
         for run, measures in measured(missing, arguments.instances, arguments.jobs):
-            found[run] = measures
+            found.add(run, measures)
             print(*run[:4], f"{measures['value']:.4g}", file=sys.stderr)
-            if arguments.csv:
-                append(arguments.csv, run._asdict() | measures)
         report(name, runs, found, arguments.by_function)
 
 

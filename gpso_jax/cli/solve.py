@@ -76,13 +76,19 @@ def as_json(answer: "Answer", elapsed: float) -> str:
 
 def as_text(answer: "Answer", elapsed: float) -> str:
     """The answer for a person, with the outcome last, where a long list cannot push it away."""
+    from gpso_jax.table import Table  # Not at the top: it needs NumPy.
+
     model, verdict = answer.model, answer.verdict
     sense = "maximize" if model.maximize else "minimize"
-    values = [f"{value:.10g}" for value in answer.x]
-    lines = _table("Variables", list(zip(model.variable_names, values, strict=True)))
-    misses = [(n, f"{v:.3g}" if math.isfinite(v) else "undefined") for n, v in answer.worst()]
-    lines += _table("Largest violations", misses)
-    lines += _table("Assumptions", [(sentence, "") for sentence in answer.assumptions])
+    values = zip(model.variable_names, answer.x, strict=True)
+    misses = [(name, f"{v:.3g}" if math.isfinite(v) else "undefined") for name, v in answer.worst()]
+    tables = [
+        Table(({"Variables": name, "": value} for name, value in values), digits=10),
+        Table({"Largest violations": name, "": miss} for name, miss in misses),
+    ]
+    lines = [f"{table}\n" for table in tables if len(table)]
+    if answer.assumptions:
+        lines += ["Assumptions", *(f"  {sentence}" for sentence in answer.assumptions), ""]
     return "\n".join(
         [
             *lines,
@@ -92,13 +98,6 @@ def as_text(answer: "Answer", elapsed: float) -> str:
             f"  evaluations  {answer.evaluations:,} in {elapsed:.1f} s",
         ]
     )
-
-
-def _table(title: str, rows: list[tuple[str, str]]) -> list[str]:
-    if not rows:
-        return []
-    width = min(max(len(name) for name, _ in rows), 60)
-    return [title, *(f"  {name:<{width}}  {value}".rstrip() for name, value in rows), ""]
 
 
 def _finite(value: float) -> Any:

@@ -18,6 +18,7 @@ from gpso_jax.refine import settings, slopes
 from gpso_jax.refine.branching import branch, is_hopeless
 from gpso_jax.refine.clearance import Clearance, Star
 from gpso_jax.refine.descent import Descent, review
+from gpso_jax.refine.noise import Noise
 from gpso_jax.refine.rounds import Block, History, Round, first_round, next_round
 from gpso_jax.refine.settings import Odds
 from gpso_jax.refine.slopes import Linear, Rows
@@ -35,6 +36,7 @@ class Polishing(NamedTuple):
     """Where each coordinate of the trial point is probed."""
     nodes: jax.Array
     """How many nodes this round has searched."""
+    noise: Noise
     clearance: Clearance | None = None
     """Only with `keep_feasible`."""
 
@@ -67,6 +69,7 @@ class Polish(Searcher):
             history=history,
             neighbours=block.box.neighbours(x, 1, True),
             nodes=jnp.int32(0),
+            noise=Noise.unseen(),
             clearance=Clearance.unknown(sum(self.counts)) if problem.guarded else None,
         )
 
@@ -91,7 +94,12 @@ class Polish(Searcher):
             )
             clearance, descent, verdict = clearance.reviewed(state.descent, found, star, box, rows)
         cutoff = history.cutoff(state.round)
-        over = verdict.failed | verdict.finished
+        over, noise = verdict.failed | verdict.finished, state.noise
+        measures = not (problem.autodiff or space.integer.all())
+        if measures:
+            known = state.descent.iterate.values.any()  # Not so before the first step.
+            narrow = (state.round.tactics.spacing < settings.NARROW_SPACING) & known
+            noise, noticed = noise.seeing(state.descent.iterate, found, box, narrow)
         if space.integer.any():
             tree, solved = branch(tree, descent, verdict, cutoff, box, state.round.tactics, draw)
             descent, over = descent.renewed(solved), over & ~solved
@@ -105,10 +113,16 @@ class Polish(Searcher):
         if space.integer.any():
             tree = tree.learn(jnp.where(planned.blocked, cutoff, planned.values[0]), pruned)
         descent = descent._replace(plan=planned)
-        state = state._replace(descent=descent, tree=tree, history=history, nodes=nodes)
-        state = self._go_on(space, state, over | pruned, cutoff, news, draw)
+        over |= pruned
+        if measures:  # What the descent has learnt is noise, so it starts again where it stands.
+            descent = descent.renewed(noticed).moved(descent.iterate.x, noticed, noticed)
+            over = once(over & ~noticed)
+        state = state._replace(
+            descent=descent, tree=tree, history=history, nodes=nodes, noise=noise
+        )
+        state = self._go_on(space, state, over, cutoff, news, draw)
 
-        x, spacing = state.descent.plan.x, state.round.tactics.spacing
+        x, spacing = state.descent.plan.x, state.noise.spacing(state.round.tactics.spacing)
         upward = draw.uniform(x.shape) < 0.5
         box = state.block(space).box
         neighbours = box.neighbours(x, spacing, upward)
@@ -167,7 +181,9 @@ class Polish(Searcher):
         history, round_ = where(ends, (history, round_), (state.history, state.round))
         descent = state.descent.renewed(over).moved(tree.start, over, forgetting=ends)
         nodes = jnp.where(ends, 0, nodes)
-        return Polishing(descent, tree, round_, history, state.neighbours, nodes)
+        forgets = ends & (draw.stream("noise").uniform(()) < settings.NOISE_FORGOTTEN)
+        noise = state.noise._replace(width=jnp.where(forgets, 0, state.noise.width))
+        return Polishing(descent, tree, round_, history, state.neighbours, nodes, noise)
 
 
 def block_size(problem: Problem, counts: tuple[int, int]) -> int:

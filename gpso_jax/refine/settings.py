@@ -12,6 +12,15 @@ TYPICAL_SIZE = 0.03
 """A variable near 0 is probed as if it were this large, or rounding would swamp the difference."""
 WIDE_DIFFERENCE = 1e-2
 """Differences over this share of a value see through noise and small steps."""
+WIDEST_DIFFERENCE = 2e-2
+"""The same for measured noise, whose best width is the square root of its relative level."""
+NOISY, LEAST_NOISE = 100.0, 1e-7
+"""Slopes are noise if they err by so many times what a step changed, over a step of so many
+differences, and their probes differ by at least this share of the value."""
+NARROW_SPACING = 10.0
+"""Only differences within this many usual ones can show it."""
+NOISE_FORGOTTEN = 0.15
+"""The share of the rounds that measure the noise anew."""
 WHOLE = 1e-5
 """A relaxed integer this close to a whole number is not branched on."""
 BLOCK, CONSTRAINED_BLOCK = 128, 512

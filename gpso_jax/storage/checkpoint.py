@@ -18,7 +18,7 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.storage.archive import read_archive, write_archive
 from gpso_jax.storage.identity import args_digest, digest, program_digest, readings, texts
 from gpso_jax.storage.journal import Journal
-from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, from_format_1, from_other_parts
+from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, OPTIONAL, from_format_1, from_other_parts
 from gpso_jax.version import __version__
 
 KIND, VERSION = "checkpoint", 2
@@ -160,7 +160,7 @@ class Checkpoint:
         for name, leaf in wanted.items():
             planned = name == "iterations" or (replanned and name.endswith("swarm.iterations"))
             found = leaf if planned else arrays.get(name)
-            if found is None and name == "best.constraints":  # Format 1 did not keep them.
+            if found is None and OPTIONAL.fullmatch(name):
                 found = leaf
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
                 raise self._refusal(f"does not fit this problem and algorithm at {name}")

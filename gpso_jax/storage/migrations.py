@@ -6,6 +6,9 @@ from typing import Any
 FORMAT_1_IDENTITY = {"number of lanes": 1, "setting of stochastic": False}
 """What format 1 left unsaid about a run."""
 
+OPTIONAL = re.compile(r"best\.constraints|.*\.noise\.(width|suspected)")
+"""Arrays that a file may lack. They start as in a new run."""
+
 _POPULATION = re.compile(r"(^|\.)((swarm|memory)(\..*)?)$")
 _RUN = re.compile(r"best\..*|seed|steps|improved_at|failures")
 

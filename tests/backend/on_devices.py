@@ -59,6 +59,16 @@ def resumed_lanes(path):
     return in_lanes(gpso.DE(), **options)
 
 
+def front(**options):
+    def objectives(v):
+        value, ineq, _ = model(v)
+        return gpso.Evaluation([value, v["x"][0]], ineq)
+
+    sizes = {"population": 10, "points": 10, "max_evaluations": 90}
+    found = gpso.pareto(objectives, SPACE, key=3, **sizes, **options)
+    return {"fun": found.fun, "nfev": found.nfev} | found.x
+
+
 def exchanged():
     """The shapes that devices send to each other in a run of 8 lanes."""
     options = {"population": 6, "lanes": 8, "iterations": 3, "devices": jax.devices()}
@@ -103,6 +113,7 @@ def on_four_devices(path):
     found["lanes", "resumed"] = resumed_lanes(path)
     found["lanes", "3 devices"] = in_lanes(gpso.DE(), devices=devices[:3])
     found["lanes", "recommended"] = in_lanes(None, devices=devices)
+    found["front", "1 device"], found["front", "4 devices"] = front(), front(devices=devices)
     found["lanes", "exchanged"] = exchanged()
     return found
 

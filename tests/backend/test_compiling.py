@@ -1,11 +1,18 @@
 """XLA's options are used where they are known, and change no result."""
 
+import os
+import subprocess
+import sys
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gpso_jax as gpso
 from gpso_jax.backend import compiling
+from gpso_jax.drivers.budget import budget_for
+from gpso_jax.problem.problem import for_solver
 
 
 @pytest.mark.core
@@ -28,3 +35,40 @@ def test_a_sweep_on_busy_cores_gives_the_same_results_inside_jit_and_out(monkeyp
     np.testing.assert_allclose(jax.jit(lambda: history(0))()[..., 0], outside[..., 0], rtol=1e-13)
     monkeypatch.setattr(compiling, "usable_cores", lambda: 1000)
     np.testing.assert_array_equal(history(0), outside)
+
+
+CACHED = """
+import jax, gpso_jax as gpso
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
+space = {"x": gpso.Real(1, 2), "n": gpso.Integer(0, 9)}
+problem = gpso.Problem(lambda v: v["x"] ** 2 + v["n"] ** 3, space)
+found = gpso.solve(problem, gpso.DE(), key=0).fun, gpso.sweep(problem, gpso.DE(), key=0).fun.max()
+print(*found, events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.core
+def test_a_second_process_compiles_nothing_if_the_cache_is_on(tmp_path):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", CACHED]
+    first, second = (subprocess.check_output(command, env=environment).split() for _ in range(2))
+    assert first[:2] == second[:2] and float(first[0]) == pytest.approx(1, abs=1e-3)
+    assert int(second[2]) == int(first[3]) >= 3 and int(second[3]) == 0
+
+
+def test_only_a_brief_run_of_a_cheap_function_goes_unoptimised():
+    def is_unoptimised(fun, algorithm=None, iterations=None):
+        problem = for_solver(gpso.Problem(fun, gpso.Real(-1, 1, shape=3)))
+        options = budget_for(problem, algorithm, None, iterations).compiler_options(problem)
+        return compiling.UNOPTIMISED in options
+
+    def simulated(x):
+        return jax.lax.scan(lambda state, _: (state * x, None), x, length=5000)[0].sum()
+
+    assert is_unoptimised(jnp.sum)
+    assert not is_unoptimised(jnp.sum, iterations=10**5) and not is_unoptimised(
+        jnp.sum, gpso.GPSO()
+    )
+    assert not is_unoptimised(simulated)

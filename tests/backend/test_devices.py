@@ -84,6 +84,10 @@ def test_lanes_give_what_they_do_on_one_device(local, way):
     assert_identical(local["lanes", way], local["lanes", "1 device"])
 
 
+def test_a_front_equals_that_on_one_device(local):
+    assert_identical(local["front", "4 devices"], local["front", "1 device"])
+
+
 def test_a_device_has_whole_lanes_and_sends_only_their_bests(local):
     assert local["lanes", "batches"] == [2 * 6] * (4 * 16)
     # Each lane's position and score, and each device's point with its five numbers.

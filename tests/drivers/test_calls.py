@@ -123,6 +123,27 @@ def test_a_traced_function_has_info_and_constraints_too():
     assert (result.ineq.tolist(), result.eq.tolist()) == ([1 - result.x[0]], [0])
 
 
+def test_plain_numbers_and_other_answers_mix_in_one_batch():
+    def mixed(x):
+        kind = int(abs(x[0]) * 1000) % 4
+        if kind == 0:
+            raise OSError("no licence")
+        return [None, float, np.float32, Evaluation][kind](float(x[1]))
+
+    function = Counted(mixed)
+    with pytest.warns(UserWarning, match="no licence"):
+        result = gpso.minimize(function, SQUARE, max_evaluations=80, on_error="skip", **PLAIN)
+    log = result.log
+    assert (
+        function.all_differ(result)
+        and list(zip(log["x[0]"], log["x[1]"], strict=True)) == function.points
+    )
+    for (first, second), row in zip(function.points, log, strict=True):
+        failed = int(abs(first) * 1000) % 4 == 0
+        assert (row["failure"] is not None) == failed and row["seconds"] > 0
+        assert failed or row["fun"] == pytest.approx(second)
+
+
 def test_the_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(memory, "MOST_BYTES", 50_000)
     result = gpso.minimize(lambda x: (x**2).sum(), SQUARE, max_evaluations=200, **PLAIN)

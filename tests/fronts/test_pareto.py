@@ -2,9 +2,10 @@
 most tests have a budget that is too small for one."""
 
 import itertools
+import multiprocessing
 import pickle
 import re
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from scipy.optimize import LinearConstraint
 
 import gpso_jax as gpso
 from gpso_jax import Status
+from tests import simulators
 
 SPACE = {"x": gpso.Real(-2, 3), "size": gpso.Real(0.1, 10, log=True), "n": gpso.Integer(0, 3)}
 SMALL = {"key": 0, "population": 10, "points": 10, "max_evaluations": 90, "host": True}
@@ -122,6 +124,16 @@ def test_executors_and_batches_change_nothing():
     for batched in (lambda x: line(x.T), lambda x: np.stack(line(x.T), 1)):
         front = gpso.pareto(batched, LINE, vectorized=True, batch_size=2, **SMALL)
         np.testing.assert_array_equal(front.fun, plain.fun)
+
+
+@pytest.mark.slow
+def test_a_process_pool_ends_the_calls_that_hang():
+    options = SMALL | {"x0": [0.5, 0.95], "timeout": 1}
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+    with pool, pytest.warns(UserWarning, match="Timed out"):
+        front = gpso.pareto(simulators.two_costs, LINE, executor=pool, **options)
+    assert front.failures >= 1 and front.nfev == 90 and not dominated(front.fun)
+    assert front.fun.tolist() == [line(x) for x in front.x.tolist()]
 
 
 @pytest.mark.slow

@@ -41,7 +41,10 @@ def units_optimum(count):
         feeds = built * np.clip((low + high) / 2 * yields - 1, 0, 50)
         made = np.log1p(feeds) @ yields
         enough = (made >= DEMAND)[:, None]
-        low, high = np.where(enough, low, (low + high) / 2), np.where(enough, (low + high) / 2, high)
+        low, high = (
+            np.where(enough, low, (low + high) / 2),
+            np.where(enough, (low + high) / 2, high),
+        )
     return np.where(made > DEMAND - 1e-9, built @ fixed + feeds.sum(1), np.inf).min()
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import export
 
 import gpso_jax as gpso
 from gpso_jax import Integer, Problem, Real
+from gpso_jax.study import running
 
 SIZE = {"population": 12, "iterations": 25}
 
@@ -171,3 +173,26 @@ def test_equal_names_are_numbered():
 def test_bad_arguments_are_named(options, error, message):
     with pytest.raises(error, match=message):
         gpso.sweep(**{"problems": PROBLEM, "algorithms": gpso.GPSO(), "key": 0} | options)
+
+
+def test_threads_on_one_device_change_no_digit(monkeypatch):
+    options = {"key": 7, "runs": 7, **SIZE}
+    alone = gpso.sweep(PROBLEM, gpso.GPSO(), **options)
+    monkeypatch.setattr(running, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(running, "usable_cores", lambda: 3)
+    with mock.patch.object(running, "_in_threads", wraps=running._in_threads) as in_threads:
+        spread = gpso.sweep(PROBLEM, gpso.GPSO(), **options)
+    assert in_threads.call_args.args[2] == 3
+    np.testing.assert_array_equal(spread.history, alone.history)
+    np.testing.assert_array_equal(spread.x[0], alone.x[0])
+
+
+@pytest.mark.slow
+def test_other_names_and_fewer_inequalities_share_a_loop_and_change_no_run():
+    cases = [gpso.suites.example(name) for name in ("1", "2*")]
+    with mock.patch("gpso_jax.study.sweep.run_jobs", wraps=running.run_jobs) as run_jobs:
+        both = gpso.sweep(cases, gpso.GPSO(), key=1, runs=3, **SIZE)
+    assert len(run_jobs.call_args.args[0]) == 1 and list(both.x[1]) == ["x1", "y"]
+    for index, case in enumerate(cases):
+        alone = gpso.sweep(case, gpso.GPSO(), key=1, runs=3, **SIZE)
+        np.testing.assert_allclose(both.history[index], alone.history[0], rtol=1e-12)
