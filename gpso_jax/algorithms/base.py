@@ -139,7 +139,7 @@ def check_move(algorithm: Algorithm, swarm: Swarm, memory: Any, moved: Any) -> N
         raise TypeError(f"{name} must return a pair: (positions, memory).")
     for what, old, new in (("positions", swarm.position, moved[0]), ("memory", memory, moved[1])):
         expected, got = jax.tree.map(jnp.shape, (old, new))
-        if expected != got or jax.tree.structure(old) != jax.tree.structure(new):
+        if expected != got or len({jax.tree.structure(old), jax.tree.structure(new)}) > 1:
             raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.")
 
 

@@ -91,7 +91,7 @@ class AdvisedDriver(Driver):
             self._begin([], 0)
         return super().traced_steps(min(count, self.due - steps))
 
-    def _begin(self, starts: list[np.ndarray], least_work: float) -> None:
+    def _begin(self, starts: list[Any], least_work: float) -> None:
         (rounds, work), budget, seen = self.advice, self.budget, self.now.seen
         own, steps, left = rounds.explorer.best, int(seen.steps), self._evaluations_left()
         if seen.best.score.feasible and (own is None or seen.best.score.cost < own.cutoff):
@@ -130,7 +130,10 @@ class AdvisedDriver(Driver):
             run, seen, saved = super().traced_steps(1)
         finally:
             self.rules = rules
-        counts = {"steps": steps, "improved_at": np.minimum(seen.improved_at, steps)}
+        counts: dict[str, Any] = {
+            "steps": steps,
+            "improved_at": np.minimum(seen.improved_at, steps),
+        }
         self.now = Moment(replace(run, **counts), replace(seen, **counts), saved)
         self.remember(int(steps) - 1, [self.history[steps]])
         self.saved_steps = 0

@@ -188,7 +188,8 @@ class HostEvaluator:
         )
 
         def finished(first: int, outcome: Outcome) -> None:
-            self._finished(first, Record(*parts[first], outcome._replace(warning=None)), records)
+            vectors, seed = parts[first]
+            self._finished(first, Record(vectors, seed, outcome._replace(warning=None)), records)
             if outcome.warning is not None and outcome.warning[0] not in self.said:
                 self.said.add(outcome.warning[0])
                 warnings.warn(outcome.warning[1], stacklevel=callers_level())

@@ -17,12 +17,12 @@ class Noise(NamedTuple):
     width: jax.Array
     """The share of each value that a difference must span to see through it; 0 if there is none."""
     suspected: jax.Array
-    """Whether the latest step showed it. One step alone may be chance."""
+    """The outputs in which the latest step showed it. One step alone may be chance."""
 
     @classmethod
-    def unseen(cls) -> "Noise":
+    def unseen(cls, outputs: int) -> "Noise":
         """Before any evidence."""
-        return cls(jnp.zeros((), float), jnp.bool_(False))
+        return cls(jnp.zeros((), float), jnp.zeros(outputs, bool))
 
     def spacing(self, usual: jax.Array) -> jax.Array:
         """What stretches the finite differences, if a round would take `usual`."""
@@ -33,25 +33,26 @@ class Noise(NamedTuple):
     ) -> tuple["Noise", jax.Array]:
         """After a step between two points with `narrow` differences; and whether it is new.
 
-        Noise makes slopes that promise far more than a step then brings. Rounding makes slopes of
-        zero at points whose values differ.
+        Noise makes slopes that disagree, and promise far more than a step then brings. Rounding
+        makes slopes of zero at points whose values differ.
         """
         step = jnp.where(box.integer, 0, new.x - old.x) / box.unit
-        probe = jnp.where(box.integer, 0, box.small_step(new.x)) / box.unit
+        probe = (jnp.where(box.integer, 0, box.small_step(new.x)) / box.unit).max()
         slopes = jnp.where(box.integer, 0, jnp.stack([old.slopes, new.slopes]))
-        change, steepness = new.values - old.values, abs(slopes).max(2).min(0)
-        error = abs((slopes * step).sum((0, 2)) / 2 - change)
-        length, size = abs(step).max(), jnp.maximum(abs(old.values), abs(new.values))
-        level = steepness * probe.max() / size
-        noisy = (error > settings.NOISY * abs(change)) & (level > settings.LEAST_NOISE)
-        noisy &= (error > steepness * length / settings.NOISY) & (
-            length > settings.NOISY * probe.max()
+        change, size = new.values - old.values, jnp.maximum(abs(old.values), abs(new.values))
+        steepness, (least, most) = abs(slopes).max((0, 2)), settings.NOISE_LEVELS
+        level = steepness * probe / size
+        noisy = abs((slopes * step).sum((0, 2)) / 2 - change) > settings.NOISY * abs(change)
+        noisy &= (
+            (abs(slopes[0] - slopes[1]).max(1) > steepness / 2) & (least < level) & (level < most)
         )
-        same = ((old.x == new.x) | ~box.integer).all()
-        rounded = ~slopes.any((0, 2)) & (abs(change) > 0) & same
-        width = jnp.where(noisy, jnp.sqrt(level), settings.WIDE_DIFFERENCE * rounded).max()
+        noisy &= abs(step).max() > settings.NOISY * probe
+        same = ((old.x == new.x) & (new.x == box.whole(new.x)) | ~box.integer).all()
+        rounded = (steepness == 0) & (abs(change) > least * size) & same
         width = jnp.where(
-            narrow & (self.width == 0), jnp.minimum(width, settings.WIDEST_DIFFERENCE), 0
+            noisy & self.suspected, jnp.sqrt(level), settings.WIDE_DIFFERENCE * rounded
         )
-        noticed = once((width > 0) & (self.suspected | rounded.any()))
-        return Noise(jnp.where(noticed, width, self.width), width > 0), noticed
+        measuring = narrow & (self.width == 0)
+        noticed = once(measuring & (width.max() > 0))
+        width = jnp.where(noticed, jnp.minimum(width.max(), settings.WIDEST_DIFFERENCE), self.width)
+        return Noise(width, noisy & measuring), noticed

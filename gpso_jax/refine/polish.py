@@ -69,7 +69,7 @@ class Polish(Searcher):
             history=history,
             neighbours=block.box.neighbours(x, 1, True),
             nodes=jnp.int32(0),
-            noise=Noise.unseen(),
+            noise=Noise.unseen(1 + sum(self.counts)),
             clearance=Clearance.unknown(sum(self.counts)) if problem.guarded else None,
         )
 

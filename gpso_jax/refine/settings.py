@@ -14,9 +14,11 @@ WIDE_DIFFERENCE = 1e-2
 """Differences over this share of a value see through noise and small steps."""
 WIDEST_DIFFERENCE = 2e-2
 """The same for measured noise, whose best width is the square root of its relative level."""
-NOISY, LEAST_NOISE = 100.0, 1e-7
+NOISY = 100.0
 """Slopes are noise if they err by so many times what a step changed, over a step of so many
-differences, and their probes differ by at least this share of the value."""
+differences."""
+NOISE_LEVELS = 1e-7, 0.1
+"""As shares of a value. Less does no harm, and more is a constraint that is close to zero."""
 NARROW_SPACING = 10.0
 """Only differences within this many usual ones can show it."""
 NOISE_FORGOTTEN = 0.15

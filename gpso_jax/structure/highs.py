@@ -67,7 +67,8 @@ class Simplex:
     """Solves programs of one shape, each from the basis of the one before."""
 
     def __init__(self, effort: Effort) -> None:
-        self.effort, self.basis = effort, None
+        self.effort = effort
+        self.basis: Any = None
         self.highs = _solver(
             presolve="off",
             solver="simplex",
@@ -143,7 +144,7 @@ class Mixed(NamedTuple):
         )
 
 
-def _solver(**options: Any) -> highspy.Highs:
+def _solver(**options: Any) -> Any:
     highs = highspy.Highs()
     for name, value in {"output_flag": False, "threads": 1, **options}.items():
         highs.setOptionValue(name, value)

@@ -46,16 +46,16 @@ def with_terms(model: Lifted, box: Box) -> Box:
         found = np.array([corners.min((0, 1)), corners.max((0, 1))])
         for kind, own in level.kinds:
             if kind != PRODUCT:
-                found[:, own] = _image(kind, *first[:, own], model.exponents[level.terms][own])
+                found[:, own] = _image(kind, first[:, own], model.exponents[level.terms][own])
         low, high = (side[model.size :][level.terms] for side in box)
         low[:] = np.fmax(low, np.where(found[0] > -_HUGE, np.minimum(found[0], _HUGE), -np.inf))
         high[:] = np.fmin(high, np.where(found[1] < _HUGE, np.maximum(found[1], -_HUGE), np.inf))
     return box
 
 
-def _image(kind: str, low: np.ndarray, high: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+def _image(kind: str, ends: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     function = FUNCTIONS[kind]
-    low, high = np.clip([low, high], *function.domain)
+    low, high = np.clip(ends, *function.domain)
     zeros = np.clip([[-1e-300], [1e-300]], low, high)  # Either side of a pole.
     low, high = np.where(low == 0, zeros[1], low), np.where(high == 0, zeros[0], high)
     values = function.value(np.array([low, high, *zeros]), exponents)

@@ -21,7 +21,7 @@ def noisy(x):
 
 
 def width_after_a_walk(function):
-    noise, models = Noise.unseen(), []
+    noise, models = Noise.unseen(2), []
     for x in np.random.default_rng(0).uniform(0.5, 3.5, (40, 2)):
         steps = np.asarray(BOX.small_step(x))
         rises = [function(x + step) - function(x) for step in np.diag(steps)]

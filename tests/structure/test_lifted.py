@@ -42,7 +42,7 @@ def quietly():
 def lifted(tmp_path):
     def lifted(*arguments, **options):
         (tmp_path / "model.nl").write_bytes(nl(*arguments, **options))
-        model, graph, boxes = gpso.read_nl(tmp_path / "model.nl").algebra
+        model, graph, _ = gpso.read_nl(tmp_path / "model.nl").algebra
         return model, lift(model, graph, model.low, model.high)
 
     return lifted
