@@ -33,7 +33,8 @@ def search(
 ) -> Result:
     """Search until more is unlikely to pay, or until `deadline` on the `time.monotonic` clock."""
     problem, key = for_solver(problem), key_data(seed)
-    algorithm, advice = advice_for(problem, None, key)
+    deadline = math.inf if deadline is None else deadline
+    algorithm, advice = advice_for(problem, None, key, deadline, max_evaluations is None)
     try:
         budget = budget_for(problem, algorithm, None, _ENDLESS, max_evaluations, lanes=lanes)
     except ValueError as error:
@@ -48,9 +49,7 @@ def search(
 
     devices = jax.local_devices()
     used = max(count for count in range(1, len(devices) + 1) if lanes % count == 0)
-    watch = Watch(
-        math.inf if deadline is None else deadline, is_spent, _CHECK_EVERY, progress, None
-    )
+    watch = Watch(deadline, is_spent, _CHECK_EVERY, progress, None)
     arguments = problem, budget, key, Rules(np.int32(budget.iterations), None, None), watch
     mesh = mesh_of(devices[:used]) if used > 1 else None
     driver = Driver(*arguments, mesh) if advice is None else AdvisedDriver(advice, *arguments, mesh)

@@ -28,8 +28,8 @@ _MOST_POLISHED = 48
 """The dense polish adds to that search only in so few variables, with integers and no convexity."""
 _MOST_DENSE = 2_000_000
 """Variables times constraints. Beyond this, one step of the dense polish takes seconds."""
-_ROUND, _OPENING = 0.5e6, 1.5e6
-"""The work of a round, and that of the first, which runs while the step is compiled."""
+_ROUND, _OPENING, _LOOK = 0.5e6, 1.5e6, 0.2e6
+"""The work of a round; of the first, beside the compiler; and of a look before that."""
 
 
 class Advice(NamedTuple):
@@ -39,8 +39,13 @@ class Advice(NamedTuple):
     work: float
 
 
-def advice_for(problem: Problem, algorithm: Any, key: Any) -> tuple[Any, Advice | None]:
-    """The algorithm of the run's steps, and the search beside them if there is to be one."""
+def advice_for(
+    problem: Problem, algorithm: Any, key: Any, deadline: float, may_look: bool
+) -> tuple[Any, Advice | None]:
+    """The algorithm of the run's steps, and the search beside them if there is to be one.
+
+    If it `may_look`, the search begins here, to see whether the polish is worth compiling.
+    """
     algebra = getattr(problem, "algebra", None)
     if algebra is None or not is_recommended(Hybrid.of(algorithm)) or jax.process_count() > 1:
         return algorithm, None
@@ -51,6 +56,7 @@ def advice_for(problem: Problem, algorithm: Any, key: Any) -> tuple[Any, Advice 
         return Hybrid(polish=size * len(algebra.model.rows) <= _MOST_DENSE), None
     explorer = rounds.explorer
     polish = size <= _MOST_POLISHED and len(explorer.integers) > 0 and not explorer.convex
+    polish = polish and not (may_look and rounds.closes(_LOOK, deadline))
     # Without the polish the steps earn little, so they get a small part of the time.
     work = 300 + 40 * size if polish else 5000 + 2 * explorer.model.rows.matrix.nnz + 20 * size
     return Hybrid(polish=polish), Advice(rounds, work)

@@ -104,9 +104,10 @@ def solve(
             problem, probes = with_counts(problem)
             if probes and max_evaluations is not None:
                 max_evaluations = count_of("max_evaluations", max_evaluations) - probes
-        advice = None
+        advice, deadline = None, math.inf if time_limit is None else began + time_limit
         if not traced:
-            algorithm, advice = advice_for(problem, algorithm, words)
+            may_look = max_evaluations is None and checkpoint is None
+            algorithm, advice = advice_for(problem, algorithm, words, deadline, may_look)
         limits = population, iterations, max_evaluations, x0, lanes
         budget = budget_for(problem, algorithm, *limits, patient=patience is not None)
         informs = _informs(problem)
@@ -124,7 +125,7 @@ def solve(
         adapts = budget.adapts or advice is not None
         sizes = Sizes(budget.population, budget.lanes, budget.counts, adapts)
         watch = Watch(
-            deadline=math.inf if time_limit is None else began + time_limit,
+            deadline=deadline,
             callback=callback,
             callback_every=count_of("callback_every", callback_every),
             progress=progress,

@@ -64,12 +64,16 @@ class Rounds:
 
         self._round = self._own.submit(search)
 
+    def closes(self, work: float, deadline: float) -> bool:
+        """Whether a round within these limits leaves no room for a better point."""
+        self.start([], work, math.inf, deadline)
+        self._wait()
+        return self._search.closed
+
     def read(self) -> Outcome:
-        """Wait for the round, but not for a factorisation that overruns the deadline."""
-        explorer, patience = self.explorer, self.explorer.effort.seconds_left() + _GRACE
-        if self._round is not None:
-            with contextlib.suppress(TimeoutError):
-                self._round.result(min(patience, threading.TIMEOUT_MAX))
+        """Wait for the round, and take what is new."""
+        explorer = self.explorer
+        self._wait()
         (before, counted), self._read = self._read, (explorer.best, explorer.effort.evaluations)
         best, size = self._read[0], explorer.model.size
         others = [point for point in explorer.elite.points if point is not best]
@@ -84,3 +88,10 @@ class Rounds:
         if self._round is not None:
             wait([self._round], _GRACE)
         self._solvers.shutdown(wait=False, cancel_futures=True)
+
+    def _wait(self) -> None:
+        """For the round, but not for a factorisation that overruns the deadline."""
+        seconds = self.explorer.effort.seconds_left() + _GRACE
+        if self._round is not None:
+            with contextlib.suppress(TimeoutError):
+                self._round.result(min(seconds, threading.TIMEOUT_MAX))

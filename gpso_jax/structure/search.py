@@ -18,7 +18,8 @@ _EPOCH = 2.5e6
 """The least work without a gain after which the elite is dropped, to get out of its valley."""
 _PATIENCE = 60, 12
 """Turns without a gain after which the search rests: fixed, and for each of up to 100 variables
-that are integers or act nonlinearly."""
+that are integers or act nonlinearly. A small model without integers needs half as many."""
+_SMALL = 40
 _POLL = 0.05
 """Seconds between looks at the deadline, which HiGHS does not always heed at once."""
 _TURN = 300
@@ -59,8 +60,10 @@ class Search:
     def resting(self) -> bool:
         """Whether more moves are unlikely to pay."""
         explorer = self.explorer
-        hard = explorer.model.integer[explorer.whole.free] | explorer.whole.curved
-        patience = max(_PATIENCE[0] + _PATIENCE[1] * min(hard.sum(), 100), 2 * self.found_in)
+        hard = (explorer.model.integer[explorer.whole.free] | explorer.whole.curved).sum()
+        patience = _PATIENCE[0] + _PATIENCE[1] * min(hard, 100)
+        patience //= 1 if len(explorer.integers) or hard > _SMALL else 2
+        patience = max(patience, 2 * self.found_in)
         if self.record is None or not self.record.feasible:
             patience *= 3
         return self.closed or self.turns - self.found_in > patience
