@@ -138,8 +138,9 @@ def check_move(algorithm: Algorithm, swarm: Swarm, memory: Any, moved: Any) -> N
     if not isinstance(moved, tuple) or len(moved) != 2:
         raise TypeError(f"{name} must return a pair: (positions, memory).")
     for what, old, new in (("positions", swarm.position, moved[0]), ("memory", memory, moved[1])):
-        expected, got = jax.tree.map(jnp.shape, (old, new))
-        if expected != got or len({jax.tree.structure(old), jax.tree.structure(new)}) > 1:
+        forms = {(jax.tree.structure(t), *map(jnp.shape, jax.tree.leaves(t))) for t in (old, new)}
+        if len(forms) > 1:
+            expected, got = jax.tree.map(jnp.shape, (old, new))
             raise ValueError(f"{name} must return {what} of shape {expected}, not {got}.")
 
 
