@@ -23,7 +23,7 @@ from gpso_jax.stochastic.rejudged import Rejudged
 from gpso_jax.stochastic.rivals import Rivals
 from gpso_jax.stochastic.saturating import Saturating
 
-_MOST_CORRELATED = 50
+_MOST_CORRELATED_IN_NOISE = 50
 """In more variables than this, noise drowns what a generation shows of their correlations."""
 
 
@@ -105,7 +105,7 @@ def _averaging(solver: Hybrid, problem: Problem, population: int) -> Averaging:
         raise ValueError("Repair takes differences of single calls, so not with stochastic=True.")
     if not (solver.polish and type(solver.search) is SHADE):
         return Averaging(Rejudged(Population(solver.search, population)))
-    if problem.space.size <= _MOST_CORRELATED:
+    if problem.space.size <= _MOST_CORRELATED_IN_NOISE:
         return Averaging(Rejudged(Population(CMAES(0.25), population), reach=0.5))
     # The best of a few points says little here, so it starts near the middle.
     sigma = min(0.25, 4 / problem.space.size**0.5)

@@ -13,14 +13,15 @@ from gpso_jax.drivers.host import without_functions
 from gpso_jax.engine.run import Run, begin
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.hybrid import Hybrid, assemble
-from gpso_jax.problem.problem import Problem, constraint_counts, count_of
+from gpso_jax.problem.batches import constraint_counts
+from gpso_jax.problem.problem import Problem, count_of
 from gpso_jax.problem.pytree import is_traced, pytree, static
 from gpso_jax.problem.start import starting_vectors
 from gpso_jax.refine.models.search import ModelSearch, suits
 
 _MOST_STEPS = 2**31 - 2
-_BRIEF = 2e7, 2000
-"""The most operations, and steps of a lane, of a run that is over before optimised code pays."""
+_TINY_STEP = 3000
+"""The most operations of a step that optimised code would shorten by mere microseconds."""
 _SWARM_ARRAYS = 10
 """About how many arrays of a swarm's size a step holds, its old state and its new."""
 
@@ -96,9 +97,9 @@ class Budget(NamedTuple):
             return ()
         version = problem.functions.version
         each = math.inf if version is None else version.operations + problem.space.size**2
-        brief = each * self.iterations * self.cost < _BRIEF[0]
-        brief = brief and self.iterations * self.lanes <= _BRIEF[1]
-        return (OLDER_EMITTERS, UNOPTIMISED) if brief else (OLDER_EMITTERS,)
+        # The limits have no say, so that new ones compile nothing.
+        is_tiny = each * self.cost <= _TINY_STEP
+        return (OLDER_EMITTERS, UNOPTIMISED) if is_tiny else (OLDER_EMITTERS,)
 
     def resumed(self, steps: int, evaluations: int) -> "Budget":
         """The budget of a run whose steps so far may have been of another size."""

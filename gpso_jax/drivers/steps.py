@@ -15,8 +15,9 @@ from gpso_jax.engine.lanes import Lanes
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.engine.step import keys_for, step
+from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.functions import Evaluation
-from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take
 
 

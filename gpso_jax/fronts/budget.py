@@ -10,7 +10,8 @@ from gpso_jax.backend.compiling import OLDER_EMITTERS, Option
 from gpso_jax.backend.memory import check_fits
 from gpso_jax.drivers.budget import Budget, Setup, check_run_fits
 from gpso_jax.fronts.search import FrontSearch
-from gpso_jax.problem.problem import Problem, constraint_counts, count_of
+from gpso_jax.problem.batches import constraint_counts
+from gpso_jax.problem.problem import Problem, count_of
 from gpso_jax.problem.pytree import pytree
 from gpso_jax.problem.start import starting_vectors
 

@@ -21,14 +21,9 @@ from gpso_jax.fronts.budget import budget_for
 from gpso_jax.fronts.driver import FrontDriver, Request, traced_front
 from gpso_jax.fronts.objectives import FEWEST, MOST, carrying
 from gpso_jax.fronts.result import Front
+from gpso_jax.problem.batches import constraint_counts
 from gpso_jax.problem.precision import working_in
-from gpso_jax.problem.problem import (
-    Problem,
-    constraint_counts,
-    count_of,
-    for_solver,
-    python_precision,
-)
+from gpso_jax.problem.problem import Problem, count_of, for_solver, python_precision
 from gpso_jax.problem.pytree import is_traced
 from gpso_jax.storage.checkpoint import Checkpoint, Sizes
 

@@ -3,18 +3,16 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.backend.branching import when
 from gpso_jax.problem import tracing
 from gpso_jax.problem.answers import info_of
 from gpso_jax.problem.bounds import warn_if_ambiguous
-from gpso_jax.problem.functions import Evaluation, Functions, ShapeError, with_guards
+from gpso_jax.problem.functions import Evaluation, Functions, with_guards
 from gpso_jax.problem.options import (
     bounds_in,
     check_takes_key,
@@ -25,7 +23,7 @@ from gpso_jax.problem.options import (
     timeout_of,
 )
 from gpso_jax.problem.precision import working_in
-from gpso_jax.problem.pytree import float_type, is_traced, take, where
+from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.space import Space
 
 _DATA = ("functions", "space", "tolerance", "optimum")
@@ -236,96 +234,3 @@ def python_precision(problem: Any) -> np.dtype | None:
     if not isinstance(problem, Problem) or not problem.host:
         return None
     return problem.dtype if problem._wide is None else np.dtype(np.float64)
-
-
-def evaluate_points(problem: Problem, points: Any, count: int, keys: Any = None) -> Evaluation:
-    """Evaluate `count` points, given as the user's pytree with a leading axis.
-
-    `keys` has the words of a key for each, if the problem is stochastic.
-    """
-
-    def keyed(guard: int | None, point: Any, key: Any) -> Any:
-        # A vectorized function takes one key, so each point makes a batch of its own.
-        task = tracing.Task((1,) if problem.vectorized else (), problem.space.order, guard)
-        given = take(point, None) if problem.vectorized else point
-        answer = tracing.evaluate(replace(problem.functions, key=key), given, task)
-        return take(answer, 0) if problem.vectorized else answer
-
-    def call(guard: int | None, points: Any) -> Any:
-        if problem.stochastic:
-            words = np.zeros((count, 2), np.uint32) if keys is None else keys
-            return jax.vmap(partial(keyed, guard))(points, words)
-        task = tracing.Task((count,) if problem.vectorized else (), problem.space.order, guard)
-        one = partial(tracing.evaluate, problem.functions, task=task)
-        return one(points) if problem.vectorized else jax.vmap(one)(points)
-
-    guards, allowed = [], None
-    for index in problem.functions.guards:
-        guards.append(_only_at(allowed, partial(call, index), points))
-        allowed = (guards[-1].kept <= 0).all(-1)  # NaN where an earlier guard said no.
-    return with_guards(jnp, _only_at(allowed, partial(call, None), points), guards)
-
-
-def _only_at(allowed: jax.Array | None, function: Callable[[Any], Any], points: Any) -> Any:
-    """A function's rows for the allowed points, and NaN for the others, which it never gets."""
-    if allowed is None:
-        return function(points)
-
-    def spare(leaf: jax.Array) -> jax.Array:
-        # Only a CPU outside `vmap` can leave out the call. The others get no real point.
-        first = leaf[allowed.argmax()][None]
-        return jnp.where(allowed.any(), first, jnp.nan) if leaf.dtype.kind == "f" else first
-
-    safe = where(allowed, points, jax.tree.map(spare, points))
-    shapes = jax.eval_shape(function, safe)
-    nothing = jax.tree.map(lambda part: jnp.full(part.shape, jnp.nan, part.dtype), shapes)
-    return where(allowed, when(allowed.any(), lambda: function(safe), nothing), nothing)
-
-
-def evaluate_traced(problem: Problem, vectors: jax.Array, keys: Any = None) -> Evaluation:
-    """Evaluate a batch of vectors with functions that JAX can trace."""
-
-    def rows(part: tuple[jax.Array, Any]) -> Evaluation:
-        return evaluate_points(problem, problem.space.unflatten(part[0]), len(part[0]), part[1])
-
-    size = min(problem.batch_size or len(vectors), len(vectors))
-    if size == len(vectors):
-        return rows((vectors, keys))
-    whole = len(vectors) // size * size
-    batches = jax.tree.map(lambda x: x[:whole].reshape(whole // size, size, -1), (vectors, keys))
-    parts = jax.lax.map(rows, batches)
-    answer = jax.tree.map(lambda part: part.reshape(whole, *part.shape[2:]), parts)
-    if whole == len(vectors):
-        return answer
-    rest = rows(take((vectors, keys), jnp.s_[whole:]))
-    return jax.tree.map(lambda *both: jnp.concatenate(both), answer, rest)
-
-
-def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
-    """How many inequalities and equalities there are, found without evaluating a point."""
-    if problem.host:
-        return problem.known_counts or (0, 0)
-    leaves, structure = jax.tree.flatten(problem)
-    counts = _traced_counts(structure, tracing.types_of(leaves), batch)
-    tracing.check_lookups(problem.functions, problem.space)
-    return counts
-
-
-@lru_cache(256)
-def _traced_counts(structure: Any, types: tuple[Any, ...], batch: int) -> tuple[int, int]:
-    # Even a cached trace takes a millisecond, which a quick sweep would notice.
-    problem = jax.tree.unflatten(structure, tracing.stand_ins(types))
-    vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
-    answer = jax.eval_shape(evaluate_traced, problem, vectors)
-    counts = answer.ineq.shape[1], answer.eq.shape[1]
-    if problem.vectorized and any(batch in slot.shape for slot in problem.space.slots):
-        # With as many points as coordinates, a sum along the wrong axis has the right shape.
-        try:
-            jax.eval_shape(
-                evaluate_traced, problem, vectors.update(shape=(batch + 1, vectors.shape[1]))
-            )
-        except ShapeError:
-            raise
-        except Exception:  # The functions may count on the size of a batch.
-            pass
-    return counts

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from gpso_jax.backend.branching import by_back_end
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, take
@@ -73,9 +74,7 @@ class Score:
         """The indices of the points from best to worst."""
         if len(self.cost) > _FEW:
             return self._order_by_sorting()
-        return jax.lax.platform_dependent(
-            self, cpu=Score._order_by_counting, default=Score._order_by_sorting
-        )
+        return by_back_end(self._order_by_counting, self._order_by_sorting)
 
     def _order_by_sorting(self) -> jax.Array:
         keys = (self.cost,) if self.excess is None else (self.excess, self.cost)

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.functions import Evaluation
-from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.space import Space
 from gpso_jax.refine import settings
 from gpso_jax.refine.linear import dot

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from gpso_jax.problem.arguments import Arguments
+from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.functions import Functions
-from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.programs import constants
 from gpso_jax.problem.pytree import Opaque, is_numeric
 from gpso_jax.problem.reach import is_library, read_by

@@ -92,6 +92,19 @@ class _Lifting:
                 return total((1 / math.log(10), term("log", a)))
             case "cos":
                 return term("sin", total((1, a), plus=math.pi / 2))
+            case "tan":
+                cosine = self.form(Node("cos"), operands)
+                return self.product(term("sin", a), term("power", cosine, exponent=-1.0))
+            case "arccos":
+                return total((-1, term("arcsin", a)), plus=math.pi / 2)
+            case "arctanh":
+                above, below = (term("log", total((sign, a), plus=1)) for sign in (1, -1))
+                return total((0.5, above), (-0.5, below))
+            case "arcsinh" | "arccosh":
+                square = total(
+                    (1, term("power", a, exponent=2.0)), plus=(name == "arcsinh") * 2 - 1
+                )
+                return term("log", total((1, a), (1, term("root", square, exponent=0.5))))
             case "tanh":
                 return total((2, term("logistic", total((2, a)))), plus=-1)
             case "sinh" | "cosh":

@@ -12,8 +12,9 @@ import numpy as np
 from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.host import without_functions
 from gpso_jax.hybrid import Hybrid
+from gpso_jax.problem.batches import evaluate_points
 from gpso_jax.problem.functions import Evaluation, Functions
-from gpso_jax.problem.problem import Problem, evaluate_points
+from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, take
 
 _PADDED = 8

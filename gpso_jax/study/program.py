@@ -22,7 +22,8 @@ from gpso_jax.engine.run import Best, Run, begin
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.engine.step import step
 from gpso_jax.hybrid import Hybrid, assemble
-from gpso_jax.problem.problem import Problem, evaluate_traced
+from gpso_jax.problem.batches import evaluate_traced
+from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree, static, take
 from gpso_jax.study.batches import Problems
 from gpso_jax.study.stacking import stacked, stacked_step

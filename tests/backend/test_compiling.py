@@ -58,17 +58,14 @@ def test_a_second_process_compiles_nothing_if_the_cache_is_on(tmp_path):
     assert int(second[2]) == int(first[3]) >= 3 and int(second[3]) == 0
 
 
-def test_only_a_brief_run_of_a_cheap_function_goes_unoptimised():
-    def is_unoptimised(fun, algorithm=None, iterations=None):
-        problem = for_solver(gpso.Problem(fun, gpso.Real(-1, 1, shape=3)))
-        options = budget_for(problem, algorithm, None, iterations).compiler_options(problem)
+def test_only_a_tiny_step_of_the_recommended_solver_goes_unoptimised():
+    def is_unoptimised(fun, algorithm=None, size=3):
+        problem = for_solver(gpso.Problem(fun, gpso.Real(-1, 1, shape=size)))
+        options = budget_for(problem, algorithm, None, None).compiler_options(problem)
         return compiling.UNOPTIMISED in options
 
     def simulated(x):
         return jax.lax.scan(lambda state, _: (state * x, None), x, length=5000)[0].sum()
 
-    assert is_unoptimised(jnp.sum)
-    assert not is_unoptimised(jnp.sum, iterations=10**5) and not is_unoptimised(
-        jnp.sum, gpso.GPSO()
-    )
-    assert not is_unoptimised(simulated)
+    assert is_unoptimised(jnp.sum) and not is_unoptimised(jnp.sum, gpso.GPSO())
+    assert not is_unoptimised(simulated) and not is_unoptimised(jnp.sum, size=20)

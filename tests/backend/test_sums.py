@@ -10,7 +10,7 @@ from jax import export
 
 import gpso_jax as gpso
 from gpso_jax.backend.sums import with_folded_sums
-from gpso_jax.problem.problem import evaluate_traced
+from gpso_jax.problem.batches import evaluate_traced
 
 
 def folded(function):

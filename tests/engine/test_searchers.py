@@ -15,7 +15,7 @@ from gpso_jax.engine.lanes import Lanes
 from gpso_jax.engine.population import Population
 from gpso_jax.engine.searcher import Batch, Brief, Candidate, News
 from gpso_jax.engine.sharing import Contender, Sharing
-from gpso_jax.problem.problem import evaluate_traced
+from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.ranking import Score, score
 from gpso_jax.refine.coordinates import Coordinates
 from gpso_jax.refine.models.search import ModelSearch

@@ -12,7 +12,7 @@ from gpso_jax.engine.run import begin
 from gpso_jax.engine.searcher import Brief, Candidate, Searcher
 from gpso_jax.engine.sharing import Contender, Sharing
 from gpso_jax.engine.step import step
-from gpso_jax.problem.problem import evaluate_traced
+from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.pytree import pytree
 from gpso_jax.problem.ranking import Score
 

@@ -9,7 +9,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Integer, Problem
-from gpso_jax.problem.problem import evaluate_traced, for_solver
+from gpso_jax.problem.batches import evaluate_traced
+from gpso_jax.problem.problem import for_solver
 
 pytestmark = pytest.mark.core
 

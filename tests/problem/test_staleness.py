@@ -14,7 +14,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Problem, Real
-from gpso_jax.problem.problem import evaluate_traced, for_solver
+from gpso_jax.problem.batches import evaluate_traced
+from gpso_jax.problem.problem import for_solver
 
 LINE, PSO = Real(-5, 5), gpso.PSO()
 SETTINGS = {"a": 1.0}

@@ -27,6 +27,8 @@ EXPRESSIONS = {
     "waves": "o0 o41 o2 n3 v0 o46 v1",
     "hyperbolic": "o54 3 o37 v0 o40 v1 o45 v0",
     "inverse": "o0 o49 v0 o51 o3 v1 n2",
+    "others": "o54 3 o38 o3 v0 n2 o53 o3 v1 n2 o47 o3 v0 n3",
+    "areas": "o0 o50 v0 o52 o0 v1 n4",
     "kinks": "o54 4 o15 v0 o11 2 v0 v1 o12 2 v1 n0.3 o6 v0 v1",
     "signed": "o0 o80 v0 n1.5 o79 v1",
 }
