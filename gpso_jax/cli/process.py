@@ -11,6 +11,8 @@ import warnings
 from pathlib import Path
 
 _CACHE_BYTES = 256 * 2**20
+_PATIENCE = 0.3
+"""Seconds for the solvers' threads to end."""
 
 
 class BadInput(Exception):
@@ -60,8 +62,11 @@ def configure(own: bool, on_cpu: bool) -> None:
 
 
 def leave(code: int) -> None:
-    """End the process now if a solver's thread is still winding down, which could take seconds."""
-    if threading.active_count() > 1:
+    """End the process now if a solver's thread will not stop, since Python would wait for it."""
+    solvers = [thread for thread in threading.enumerate() if thread.name.startswith("gpso")]
+    for thread in solvers:
+        thread.join(_PATIENCE / len(solvers))
+    if any(thread.is_alive() for thread in solvers):
         sys.stderr.flush()
         os._exit(code)
 

@@ -102,9 +102,8 @@ class AdvisedDriver(Driver):
         own, steps, left = rounds.explorer.best, int(seen.steps), self._evaluations_left()
         if seen.best.score.feasible and (own is None or seen.best.score.cost < own.cutoff):
             starts.append(seen.best.vector)
-        block = max(
-            int(min(_ROUND / work, left / budget.cost / 4, budget.iterations + 1 - steps)), 1
-        )
+        most = _ROUND / work, left / budget.cost / 4, budget.iterations + 1 - steps
+        block = max(int(min(most)), 1)
         self.due = steps + block
         # Two steps are kept back: one may follow the round, and one evaluates what it found.
         allowed = left - (block + 2) * budget.cost
@@ -152,9 +151,8 @@ class AdvisedDriver(Driver):
         """Leave to the steps what the search has not spent."""
         budget, steps = self.budget, int(self.now.seen.steps)
         if budget.most is not None:
-            affordable = (
-                steps - 1 + max(int(self._evaluations_left()) // budget.cost - 1, not steps)
-            )
+            more = int(self._evaluations_left()) // budget.cost - 1  # One is kept back.
+            affordable = max(steps - 1 + more, steps - 1, 0)
             changes = min(affordable, budget.longest), affordable < budget.longest
             self.budget = budget._replace(iterations=changes[0], limited_by_evaluations=changes[1])
             self.rules = self.rules._replace(iterations=np.int32(self.budget.iterations))
@@ -170,9 +168,8 @@ def starting_from(run: Run, positions: np.ndarray) -> Run:
         firsts = waiting.reshape(-1, *waiting.shape[-2:])[: len(positions), -1]
         firsts[:] = positions[: len(firsts)]
         placed = isinstance(swarm.position, jax.Array) and swarm.position.committed
-        return replace(
-            swarm, position=jax.device_put(waiting, swarm.position.sharding if placed else None)
-        )
+        sharding = swarm.position.sharding if placed else None
+        return replace(swarm, position=jax.device_put(waiting, sharding))
 
     state = jax.tree.map(seeded, run.state, is_leaf=lambda node: isinstance(node, Swarm))
     return replace(run, state=state) if len(positions) else run

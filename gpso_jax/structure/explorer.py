@@ -101,7 +101,10 @@ class Explorer:
             polished = self.descend(sub, point.columns, _POLISH) or point
             steady = not polished.clearly_beats(point)
             point = min(polished, point, key=lambda point: point.rank)
-        decided = (point.feasible and steady) or not len(sub.free) or visits.tried[assignment] > 2
+        # Without integers this ends the whole search, so a second start must agree.
+        steady &= bool(len(self.integers)) or not point.clearly_beats(self.best)
+        decided = (point.feasible and steady) or not len(sub.free)
+        decided |= not point.feasible and visits.tried[assignment] > 2
         if decided and not self.effort.spent and is_convex(self.model, self.needed, box):
             visits.settled[assignment] = None
         self.visit(point.columns)

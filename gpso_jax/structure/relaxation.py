@@ -38,18 +38,16 @@ def bends(kind: str, low: np.ndarray, high: np.ndarray, exponents: np.ndarray) -
     function = FUNCTIONS[kind]
     low, high = np.clip([low, high], *function.domain)
     near = np.clip([[-1e-3], [1e-3]], low, high)
-    low, high = (
-        np.clip([low, high], near[0] - 10, near[1] + 10) if not function.periodic else (low, high)
-    )
+    if not function.periodic:  # Far out, a curvature may round to zero.
+        low, high = np.clip([low, high], near[0] - 10, near[1] + 10)
     signs = np.nan_to_num(np.sign(function.curvature(np.array([low, high, *near]), exponents)))
-    broken = ((exponents < 0) & (low < 0) & (high > 0)) | (
-        function.periodic & (high - low >= np.pi)
-    )
+    broken = (exponents < 0) & (low < 0) & (high > 0)
+    broken |= function.periodic & (high - low >= np.pi)
     return np.where(broken, 0, signs.max(0) + signs.min(0)).clip(-1, 1)
 
 
 def is_convex(model: Lifted, needed: np.ndarray, box: Box) -> bool:
-    """Whether the model is seen to be convex in a box, apart from its integers."""
+    """Whether the model is seen to be convex and smooth in a box, apart from its integers."""
     (low, other_low), (high, other_high) = (
         np.reshape(s, (2, -1)) for s in range_of(model.arguments, box)
     )
@@ -59,6 +57,8 @@ def is_convex(model: Lifted, needed: np.ndarray, box: Box) -> bool:
             if (other_low[terms] < other_high[terms]).any():
                 return False
             continue
+        if kind == "abs" and ((low[terms] < 0) & (high[terms] > 0)).any():
+            return False  # A local search can stall at the kink.
         bend = bends(kind, low[terms], high[terms], model.exponents[terms])
         if (needed[0, terms] & (bend <= 0)).any() or (needed[1, terms] & (bend >= 0)).any():
             return False

@@ -35,7 +35,7 @@ class Rounds:
 
     def __init__(self, explorer: Explorer) -> None:
         self.explorer = explorer
-        self._own, self._solvers = ThreadPoolExecutor(1), ThreadPoolExecutor(AT_ONCE)
+        self._own, self._solvers = (ThreadPoolExecutor(n, "gpso") for n in (1, AT_ONCE))
         self._search = Search(explorer, self._solvers)
         self._round: Future[None] | None = None
         self._read = explorer.best, 0

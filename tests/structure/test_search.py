@@ -7,8 +7,10 @@ import pyomo.environ as pyo
 import pytest
 from scipy import optimize
 
+import gpso_jax as gpso
 from gpso_jax.structure.local import Manner
 from gpso_jax.structure.rounds import Rounds
+from tests.ampl.nl_files import INF, nl
 from tests.structure import models
 
 
@@ -73,3 +75,58 @@ def test_a_model_without_a_feasible_point_gives_its_closest(tmp_path):
     m.small = pyo.Constraint(expr=sum(m.feed[i] ** 2 for i in range(3)) <= 1)
     outcome, verdict = searched(models.read(m, tmp_path), work=0.5e6)
     assert not outcome.closed and 1e-3 < verdict.violation < np.inf
+
+
+def test_a_kink_does_not_end_the_search_of_a_convex_model(tmp_path):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(5), bounds=(-9, 9))
+    m.cost = pyo.Objective(
+        expr=abs(m.x[0] - 7) + sum(20 * abs(m.x[i + 1] - m.x[i]) for i in range(4))
+    )
+    assert searched(models.read(m, tmp_path), work=0.2e6)[1].objective < 1e-6
+
+
+UNARY, BINARY = [15, 16, 37, 38, 39, 41, 43, 44, 51, 77], [0, 1, 2, 3, 5]
+BOUNDS = [(0, 1), (-2, 3), (0, INF), (-INF, INF), (1, 1), (-1e8, 1e8), (-4, 0)]
+
+
+def random_model(rng):
+    size = int(rng.integers(1, 5))
+
+    def words(depth):
+        if not depth or rng.random() < 0.25:
+            return (
+                f"v{rng.integers(size)}"
+                if rng.random() < 0.75
+                else f"n{rng.choice([0, 2, -1, 0.5])}"
+            )
+        if rng.random() < 0.5:
+            return f"o{rng.choice(UNARY)} {words(depth - 1)}"
+        return f"o{rng.choice(BINARY)} {words(depth - 1)} {words(depth - 1)}"
+
+    def row():
+        linear = {v: rng.normal() for v in range(size) if rng.random() < 0.5}
+        return words(rng.integers(3)), linear, *BOUNDS[rng.integers(5)]
+
+    bounds = [BOUNDS[index] for index in rng.integers(len(BOUNDS), size=size)]
+    discrete = f"0 0 {rng.integers(size + 1) * (rng.random() < 0.6)} 0 0"
+    return nl(bounds, words(3), [row() for _ in range(rng.integers(4))], discrete=discrete)
+
+
+def test_on_any_model_it_judges_its_points_as_the_file_does(tmp_path, seeds=range(40)):
+    judged = 0
+    for seed in seeds:
+        (tmp_path / "model.nl").write_bytes(random_model(np.random.default_rng(seed)))
+        algebra = gpso.read_nl(tmp_path / "model.nl").algebra
+        if (rounds := Rounds.of(algebra, [seed])) is None:
+            continue
+        rounds.start([], 0.08e6, math.inf, math.inf)
+        points, best = rounds.read().points, rounds.explorer.best
+        rounds.stop()
+        if (
+            len(points) and abs((verdict := algebra.model.check(points[0])).objective) < 1e6
+        ):  # No pole.
+            judged += 1
+            assert verdict.variables.max() == 0, seed
+            assert verdict.objective == pytest.approx(best.cost, rel=1e-5, abs=1e-6), seed
+    assert judged > len(seeds) / 2
