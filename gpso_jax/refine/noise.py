@@ -38,11 +38,13 @@ class Noise(NamedTuple):
         """
         step = jnp.where(box.integer, 0, new.x - old.x) / box.unit
         probe = (jnp.where(box.integer, 0, box.small_step(new.x)) / box.unit).max()
-        slopes = jnp.where(box.integer, 0, jnp.stack([old.slopes, new.slopes]))
+        slopes = jnp.where(box.integer[None, None], 0, jnp.stack([old.slopes, new.slopes]))
         change, size = new.values - old.values, jnp.maximum(abs(old.values), abs(new.values))
         steepness, (least, most) = abs(slopes).max((0, 2)), settings.NOISE_LEVELS
         level = steepness * probe / size
-        noisy = abs((slopes * step).sum((0, 2)) / 2 - change) > settings.NOISY * abs(change)
+        noisy = abs((slopes * step[None, None]).sum((0, 2)) / 2 - change) > settings.NOISY * abs(
+            change
+        )
         noisy &= (
             (abs(slopes[0] - slopes[1]).max(1) > steepness / 2) & (least < level) & (level < most)
         )
@@ -50,7 +52,7 @@ class Noise(NamedTuple):
         same = ((old.x == new.x) & (new.x == box.whole(new.x)) | ~box.integer).all()
         rounded = (steepness == 0) & (abs(change) > least * size) & same
         width = jnp.where(
-            noisy & self.suspected, jnp.sqrt(level), settings.WIDE_DIFFERENCE * rounded
+            noisy & self.suspected, jnp.sqrt(level), jnp.where(rounded, settings.WIDE_DIFFERENCE, 0)
         )
         measuring = narrow & (self.width == 0)
         noticed = once(measuring & (width.max() > 0))

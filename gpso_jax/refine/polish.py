@@ -97,7 +97,7 @@ class Polish(Searcher):
         over, noise = verdict.failed | verdict.finished, state.noise
         measures = not (problem.autodiff or space.integer.all())
         if measures:
-            known = state.descent.iterate.values.any()  # Not so before the first step.
+            known = (state.descent.iterate.values != 0).any()  # Not so before the first step.
             narrow = (state.round.tactics.spacing < settings.NARROW_SPACING) & known
             noise, noticed = noise.seeing(state.descent.iterate, found, box, narrow)
         if space.integer.any():
