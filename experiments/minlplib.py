@@ -240,7 +240,8 @@ def main():
         print(json.dumps(PEERS[options.peer](folder, options.time_limit, options.seed)))
         return 0
     models = {}
-    for path in sorted(folder.rglob("*.nl"), key=lambda path: (path.stem, not is_text(path))):
+    paths = [path for part in (".", "text", "binary") for path in (folder / part).glob("*.nl")]
+    for path in sorted(paths, key=lambda path: (path.stem, not is_text(path))):
         if any(fnmatch.fnmatch(path.stem, pattern) for pattern in options.models):
             models.setdefault(path.stem, []).append(path)
     if not models:
