@@ -15,6 +15,9 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+LONGEST_HTML = 200_000
+"""An animation takes megabytes, and a reader without a kernel could not play it."""
+
 
 def shows_a_picture(notebook: nbformat.NotebookNode) -> bool:
     outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
@@ -37,6 +40,9 @@ def execute(path: Path, write: bool) -> None:
     if write:
         for cell in cells:  # Warnings name this machine's folders.
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+            for output in cell.outputs:
+                if len(output.get("data", {}).get("text/html", "")) > LONGEST_HTML:
+                    output.data = {"text/plain": "Run this cell to see the animation."}
         notebook.metadata = metadata
         nbformat.write(notebook, path)
 
