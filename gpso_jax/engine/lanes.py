@@ -99,6 +99,7 @@ class Lanes(Searcher):
             def anew() -> Lane:
                 x0, box = recombined(problem.space, pools, scale, own.stream("recombination"))
                 brief = Brief(batch.counts, jnp.maximum(news.remaining, 1), box, x0[None])
+                brief = brief._replace(promising=True)
                 inner = self.inner.start(problem, brief, own.stream("lane"))
                 record = Candidate(x0, Score.worst((), brief.constrained))
                 return Lane(inner, lane.number, record, lane.best, jnp.int32(0))

@@ -66,6 +66,8 @@ class Brief(NamedTuple):
     """How many starts came before this one."""
     best: Any = None
     """The best position that they and the other searchers found."""
+    promising: bool = False
+    """Whether `x0` was made from good points, so that a local search should keep to its basin."""
 
     @property
     def constrained(self) -> bool:

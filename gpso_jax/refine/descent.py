@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from gpso_jax.problem.pytree import where
 from gpso_jax.refine import settings, termination, trust_region
 from gpso_jax.refine.curvature import damped_bfgs, secant
-from gpso_jax.refine.merit import judge
+from gpso_jax.refine.merit import is_stranded, judge
 from gpso_jax.refine.planning import Plan, Region, plan
 from gpso_jax.refine.slopes import Box, Linear, Rows
 from gpso_jax.refine.termination import Trial, Verdict
@@ -39,14 +39,14 @@ class Descent(NamedTuple):
     """Evidence that no feasible point is near."""
 
     @classmethod
-    def at(cls, x: jax.Array, constraints: int) -> "Descent":
+    def at(cls, x: jax.Array, constraints: int, radius: float = settings.FIRST_RADIUS) -> "Descent":
         """A search that will start by probing `x`."""
         values, rows = jnp.zeros(1 + constraints, x.dtype), jnp.zeros(constraints, x.dtype)
         return cls(
             iterate=Linear(x, values, jnp.zeros((len(values), len(x)), x.dtype)),
             previous=values,
             hessian=jnp.zeros((len(x), len(x)), x.dtype),
-            radius=jnp.asarray(settings.FIRST_RADIUS, x.dtype),
+            radius=jnp.asarray(radius, x.dtype),
             plan=Plan(x, values, rows, rows, rows, jnp.bool_(False), jnp.bool_(False), values[0]),
             fresh=jnp.bool_(True),
             forced=jnp.bool_(True),
@@ -85,7 +85,9 @@ def review(descent: Descent, found: Linear, box: Box, rows: Rows) -> tuple[Desce
     """Accept or reject the trial point, and learn from what was `found` there."""
     origin, planned, fresh, forced = descent.iterate, descent.plan, descent.fresh, descent.forced
     values = jnp.stack([origin.values, descent.previous, planned.values, found.values])
-    judgement = judge(values, planned.penalties, rows.equality, forced)
+    span = (abs(found.x - origin.x) / box.unit).max()
+    stranded = is_stranded(found, span, rows) & ~planned.blocked
+    judgement = judge(values, planned.penalties, rows.equality, forced, stranded)
     length = (abs(found.x - origin.x) / trust_region.reach(box, origin.x)).max()
     binding = trust_region.is_binding(descent.radius, length)
     trial = Trial(origin, planned, found, judgement, length, binding, fresh, forced)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.refine import settings
 from gpso_jax.refine.linear import dot
-from gpso_jax.refine.slopes import violations
+from gpso_jax.refine.slopes import Linear, Rows, violations
 
 
 class Judgement(NamedTuple):
@@ -34,8 +35,21 @@ def merit(values: jax.Array, penalties: jax.Array, equality: np.ndarray) -> jax.
     return values[:, 0] + dot(violations(values[:, 1:], equality[None]), penalties)
 
 
+def is_stranded(found: Linear, length: jax.Array, rows: Rows) -> jax.Array:
+    """Whether a step of this length has ended where a violated constraint shows no way back.
+
+    A constraint that levels off, as a product does at zero, can cost less in φ than the step gains.
+    """
+    mended = settings.WAY_BACK * length * abs(found.slopes[1:]).sum(1)
+    return (violations(found.values[1:], rows.equality) > rows.tolerance + mended).any()
+
+
 def judge(
-    values: jax.Array, penalties: jax.Array, equality: np.ndarray, forced: jax.Array
+    values: jax.Array,
+    penalties: jax.Array,
+    equality: np.ndarray,
+    forced: jax.Array,
+    stranded: jax.Array,
 ) -> Judgement:
     """The rows of `values` are at the iterate, the one before, the model's trial and the real one.
 
@@ -45,5 +59,5 @@ def judge(
     defined = jnp.isfinite(values[3]).all()
     # A good step along a curved constraint can raise φ for a moment (the Maratos effect).
     to_beat = jnp.maximum(current, previous) if len(equality) else current
-    accepted = defined & (forced | (reached < to_beat))
+    accepted = defined & (forced | (reached < to_beat) & ~stranded)
     return Judgement(defined, accepted, current, current - expected, current - reached)

@@ -62,8 +62,9 @@ class Polish(Searcher):
         history, round_, root = first_round(problem.space, brief, draw)
         block = Block(problem.space, block_size(problem, self.counts), round_)
         low, high, x, _ = block.cut(root)
+        radius = settings.PROMISING_RADIUS if brief.promising else settings.FIRST_RADIUS
         return Polishing(
-            descent=Descent.at(x, sum(self.counts)),
+            descent=Descent.at(x, sum(self.counts), radius),
             tree=Tree.root(low, high, int(problem.space.integer.sum())),
             round=round_,
             history=history,

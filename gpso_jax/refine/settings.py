@@ -32,6 +32,8 @@ couple the variables, so there a block is as large as dense algebra can bear."""
 # The trust region (§4.1)
 FIRST_RADIUS = 0.25
 """Δ while nothing is known of the curvature."""
+PROMISING_RADIUS = 0.01
+"""The same at a start that is worth keeping: without curvature, a step goes to the boundary."""
 GOOD_RATIO, POOR_RATIO = 0.6, 0.1
 """The ratio ρ of actual to predicted reduction above which Δ grows, and below which it shrinks."""
 GROWTH_IF_GOOD, GROWTH_IF_FAIR, GROWTH_IF_POOR, GROWTH_IF_REJECTED = 3.0, 1.2, 0.6, 0.35
@@ -50,6 +52,8 @@ LEAST_PENALTY = 0.1
 """The scaled μ of a constraint that is not active, so that violating it is never free."""
 PENALTY_DECAY = 0.5
 """μ falls no faster than this, or the search could cycle between two merit functions."""
+WAY_BACK = 10.0
+"""A trial is refused if by its own slopes the constraints are more than so many steps away."""
 
 # Curvature (§18.3)
 POWELL_DAMPING = 0.2
