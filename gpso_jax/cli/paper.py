@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
     pool = ThreadPoolExecutor(2)
     try:
         sweeps = [pool.submit(finished, each.lower(key)) for each in (on_functions, on_cases)]
-        for name in ("scipy.stats", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+        for name in ("scipy.special", "matplotlib.figure", "matplotlib.backends.backend_agg"):
             importlib.import_module(name)
         text = paper_report.write(out, [each.result for each in sweeps], seed, arguments.format)
     finally:

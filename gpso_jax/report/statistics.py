@@ -116,7 +116,7 @@ class Outcome(NamedTuple):
 
 def welch(first: np.ndarray, second: np.ndarray) -> Outcome:
     """Welch's t-test. Two constant samples differ with certainty or not at all."""
-    from scipy import stats
+    from scipy.special import stdtr  # Importing `scipy.stats` takes three times as long.
 
     both = np.stack([first, second])
     if not np.isfinite(both).all():
@@ -131,8 +131,10 @@ def welch(first: np.ndarray, second: np.ndarray) -> Outcome:
         return Outcome(0.0, 1.0, lower) if same else Outcome(-np.inf if lower else np.inf, 0, lower)
     unit, runs = deviations.max(), len(first)
     (a, b), (sd_a, sd_b) = means / unit, deviations / unit
-    t, p = stats.ttest_ind_from_stats(a, sd_a, runs, b, sd_b, runs, equal_var=False)
-    return Outcome(float(t), float(p), lower)
+    var_a, var_b = sd_a**2 / runs, sd_b**2 / runs
+    freedom = (var_a + var_b) ** 2 / (var_a**2 / (runs - 1) + var_b**2 / (runs - 1))
+    t = (a - b) / np.sqrt(var_a + var_b)
+    return Outcome(float(t), float(2 * stdtr(freedom, -abs(t))), lower)
 
 
 def rank_sum(first: np.ndarray, second: np.ndarray) -> Outcome:

@@ -30,7 +30,7 @@ class _Selecting(Population):
 def stacked(runs: list[Run]) -> tuple[Run, tuple[Any, ...]]:
     """Runs that start from the same points, as one stack and the algorithms' memories."""
     common = replace(runs[0], state=runs[0].state._replace(memory=None))
-    stack = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(runs)), common)
+    stack = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, [len(runs)]), common)
     return stack, tuple(run.state.memory for run in runs)
 
 
@@ -42,11 +42,16 @@ def stacked_step(
     evaluate: Evaluate,
 ) -> tuple[Run, tuple[Any, ...]]:
     """One step of every run of the stack."""
-    selecting = _Selecting(**vars(populations[0]))
-    after = jax.vmap(lambda run: step(problem, selecting, run, evaluate))(runs)
-    flocks = []
+    selecting, first = _Selecting(**vars(populations[0])), take(runs, 0)
+
+    def selected(run: Run) -> Run:
+        # With one count for all, what only the first iteration needs stays behind a branch.
+        swarm = replace(run.state.swarm, iteration=first.state.swarm.iteration)
+        return step(problem, selecting, replace(run, state=Flock(swarm, None)), evaluate)
+
+    after, flocks = jax.vmap(selected)(runs), []
     for index, (population, memory) in enumerate(zip(populations, memories, strict=True)):
-        run, draw = take(after, index), take(runs, index).draws("step")
+        run, draw = take(after, index), first.draws("step")  # All have the same seed.
         flock = Flock(run.state.swarm, memory)
         flocks.append(population.moved(flock, run.best.candidate(problem), draw))
     position = jnp.stack([flock.swarm.position for flock in flocks])

@@ -241,8 +241,7 @@ def _assemble(
             order[problem] += algorithms
             spent[problem] += [steps[-1] * place.cost] * len(algorithms)
     rank = np.argsort(order, axis=1)
-    table = [
-        take(jax.tree.map(lambda *leaves: xp.concatenate(leaves), *part), rank[index])
-        for index, part in enumerate(parts)
-    ]
+    table = [jax.tree.map(lambda *leaves: xp.concatenate(leaves), *part) for part in parts]
+    if (rank != np.sort(rank)).any():  # Inside `jit`, this is a kernel for every array.
+        table = list(map(take, table, rank))
     return table, np.take_along_axis(np.array(spent), rank, 1)[..., None].repeat(runs, -1)

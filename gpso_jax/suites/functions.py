@@ -82,7 +82,7 @@ def partial_sums(x: jax.Array, shift: Shift = None) -> jax.Array:
             return (partial, sums[1] + partial**2), None
 
         zero = jnp.zeros_like(x[0])
-        return jax.lax.scan(add, (zero, zero), x)[0][1]
+        return jax.lax.scan(add, (zero, zero), x, unroll=10)[0][1]
 
     # On a CPU the loop is several times faster than `cumsum`; an accelerator prefers one kernel.
     return jax.lax.platform_dependent(
