@@ -20,6 +20,8 @@ from jax import lax
 Shape = tuple[int, ...]
 Words = tuple[jax.Array, jax.Array]
 
+_LONGEST_CONSTANT = 1024
+
 
 def _mix(words: Words, index: Any) -> jax.Array:
     # The multipliers and shifts are those of the "lowbias32" permutation by Chris Wellons.
@@ -47,17 +49,30 @@ def next_seed(seed: jax.Array) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=2, inline=True)
-def _words(seed: jax.Array, salt: jax.Array, shape: Shape) -> jax.Array:
+def _words(seed: jax.Array, salt: Words, shape: Shape) -> jax.Array:
     words = (seed[0] ^ salt[0], seed[1] ^ salt[1])
     if len(shape) < 2:
-        return _mix(words, lax.iota(np.uint32, math.prod(shape))).reshape(shape)
-    rows = _derive(words, lax.iota(np.uint32, shape[0])[:, None])
-    return _mix(rows, lax.iota(np.uint32, math.prod(shape[1:]))[None]).reshape(shape)
+        return _mix(words, _count(math.prod(shape))).reshape(shape)
+    rows = _derive(words, _count(shape[0])[:, None])
+    return _mix(rows, _count(math.prod(shape[1:]))[None]).reshape(shape)
+
+
+def _count(size: int) -> Any:
+    # XLA would move each copy of an iota's product out of a loop, and then not see equal draws.
+    return np.arange(size, dtype="u4") if size <= _LONGEST_CONSTANT else lax.iota(np.uint32, size)
 
 
 def _fraction(bits: jax.Array, count: int, dtype: Any = float) -> jax.Array:
     # Signed conversion is a single instruction; the half centres the value in its cell.
     return (bits.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-count
+
+
+def _shared(numbers: jax.Array, bits: jax.Array) -> jax.Array:
+    """The same numbers, computed once however many kernels use them.
+
+    XLA never copies a division. It cannot see that this divisor is 1, but LLVM can.
+    """
+    return numbers / (bits | 1 > 0).astype(numbers.dtype)
 
 
 class Draws:
@@ -88,7 +103,8 @@ class Draws:
 
     def bits(self, shape: Shape | None = None) -> jax.Array:
         """Unsigned 32-bit words."""
-        return _words(self.seed, self._salt(), self.shape if shape is None else tuple(shape))
+        salt = tuple(self._salt())
+        return _words(self.seed, salt, self.shape if shape is None else tuple(shape))
 
     def key(self) -> jax.Array:
         """A key for `jax.random`, for distributions that are not offered here."""
@@ -96,7 +112,9 @@ class Draws:
 
     def uniform(self, shape: Shape | None = None) -> jax.Array:
         """Uniform on (0, 1), with 23 random bits."""
-        return _fraction(self.bits(shape) >> 9, 23)
+        bits = self.bits(shape)
+        numbers = _fraction(bits >> 9, 23)
+        return _shared(numbers, bits) if bits.ndim < 2 else numbers
 
     def precise(self, shape: Shape | None = None) -> jax.Array:
         """Uniform on (0, 1), in full precision. For starting points."""
@@ -112,8 +130,9 @@ class Draws:
 
     def normal(self, shape: Shape | None = None) -> jax.Array:
         """Standard normal, to the accuracy of float32 and out to 5.3 standard deviations."""
-        uniform = _fraction(self.bits(shape) >> 9, 23, np.float32)
-        return (lax.erf_inv(2 * uniform - 1) * math.sqrt(2)).astype(float)
+        bits = self.bits(shape)
+        uniform = _fraction(bits >> 9, 23, np.float32)
+        return _shared(lax.erf_inv(2 * uniform - 1) * math.sqrt(2), bits).astype(float)
 
     def event(self, rate: Any, shape: Shape | None = None) -> tuple[jax.Array, jax.Array]:
         """Where an event of probability `rate` happens, and a uniform factor for those places.

@@ -54,6 +54,8 @@ def stacked_step(
         run, draw = take(after, index), first.draws("step")  # All have the same seed.
         flock = Flock(run.state.swarm, memory)
         flocks.append(population.moved(flock, run.best.candidate(problem), draw))
-    position = jnp.stack([flock.swarm.position for flock in flocks])
+    position = jnp.empty_like(after.state.swarm.position)
+    for index, flock in enumerate(flocks):  # `jnp.stack` would make one kernel of all the moves.
+        position = jax.lax.dynamic_update_index_in_dim(position, flock.swarm.position, index, 0)
     swarms = replace(after.state.swarm, position=position, latest=None)
     return replace(after, state=Flock(swarms, None)), tuple(flock.memory for flock in flocks)
