@@ -1,11 +1,15 @@
 """Small tools for the frozen pytrees that the package is made of."""
 
 import dataclasses
+from functools import partial
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+
+from gpso_jax.backend.branching import once
 
 T = TypeVar("T")
 
@@ -69,6 +73,8 @@ def float_type() -> np.dtype:
 
 def where(condition: Any, yes: T, no: T) -> T:
     """Choose between two pytrees; `condition` spans the leading axes of every leaf."""
+    if is_traced(condition) and not condition.ndim and len(jax.tree.leaves(yes)) > 2:
+        condition = once(condition)
 
     def choose(a: Any, b: Any) -> jax.Array:
         extra = jnp.ndim(a) - jnp.ndim(condition)
@@ -79,5 +85,8 @@ def where(condition: Any, yes: T, no: T) -> T:
 
 
 def take(tree: T, index: Any) -> T:
-    """Index the leading axis of every leaf."""
+    """Index the leading axis of every leaf. A traced number must not be negative."""
+    if isinstance(index, jax.core.Tracer) and not index.ndim:
+        row = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(lambda leaf: row(leaf, index), tree)
     return jax.tree.map(lambda leaf: leaf[index], tree)

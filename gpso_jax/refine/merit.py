@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.branching import once
 from gpso_jax.refine import settings
 from gpso_jax.refine.linear import dot
 from gpso_jax.refine.slopes import Linear, Rows, violations
@@ -59,5 +60,5 @@ def judge(
     defined = jnp.isfinite(values[3]).all()
     # A good step along a curved constraint can raise φ for a moment (the Maratos effect).
     to_beat = jnp.maximum(current, previous) if len(equality) else current
-    accepted = defined & (forced | (reached < to_beat) & ~stranded)
+    accepted = once(defined & (forced | (reached < to_beat) & ~stranded))
     return Judgement(defined, accepted, current, current - expected, current - reached)

@@ -151,7 +151,7 @@ def next_round(
     box, size, mixed = Box.of(space), space.size, space.integer.any()
     follow, anywhere, extent, strength = draw.uniform((4,))
     fixed_steps, steps_each, counted = settings.STALE_STEPS
-    stale = history.idle >= fixed_steps + steps_each * min(size, counted)
+    stale = once(history.idle >= fixed_steps + steps_each * min(size, counted))
     nothing = Score.worst((), history.record.excess is not None)
     incumbent = history.incumbent._replace(score=where(stale, nothing, history.incumbent.score))
     leader = where(news.best.score.beats(history.record), news.best, news.lead)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gpso_jax.problem.pytree import where
+from gpso_jax.backend.branching import once
+from gpso_jax.problem.pytree import take, where
 from gpso_jax.refine import settings
 
 _LOW, _HIGH, _START, _STEP = range(4)
@@ -83,6 +84,7 @@ class Tree(NamedTuple):
         index = lax.argmax(weight * priority, 0, jnp.int32)
         chosen = (weight > 0) & (jnp.arange(len(x), dtype=jnp.int32) == index)
         upward = diving | jnp.where(tossing, coin < fraction, up < down)
+        chosen, upward = once((chosen, upward))
         return chosen, upward, jnp.where(chosen, jnp.where(upward, rises[0], rises[1]), 0).sum()
 
     def cut(self, x: jax.Array, chosen: jax.Array, upward: jax.Array) -> jax.Array:
@@ -101,7 +103,7 @@ class Tree(NamedTuple):
     ) -> "Tree":
         """If `on`, keep `node` open."""
         slot = lax.argmax(self.costs[:, _ESTIMATE], 0, jnp.int32)
-        kept = jnp.where(on, node, _row(self.open_nodes, slot))
+        kept = jnp.where(on, node, take(self.open_nodes, slot))
         cost = jnp.stack([parent, estimate])[None]
         return self._replace(
             open_nodes=lax.dynamic_update_index_in_dim(self.open_nodes, kept, slot, 0),
@@ -112,9 +114,9 @@ class Tree(NamedTuple):
         """If `on`, move to the most promising node below `cutoff`; and whether there was one."""
         costs = jnp.where(self.costs[:, _PARENT, None] < cutoff, self.costs, jnp.inf)
         slot = lax.argmin(costs[:, _ESTIMATE], 0, jnp.int32)
-        parent = _row(costs, slot)[_PARENT]
+        parent = take(costs, slot)[_PARENT]
         tree = self._replace(costs=jnp.where(on & (self._slots == slot), jnp.inf, costs))
-        return tree.enter(_row(self.open_nodes, slot), parent, on), parent < jnp.inf
+        return tree.enter(take(self.open_nodes, slot), parent, on), parent < jnp.inf
 
     def restart(self, root: jax.Array, on: jax.Array) -> "Tree":
         """If `on`, drop every node and begin at `root`. The pseudo-costs are kept."""
@@ -128,7 +130,3 @@ class Tree(NamedTuple):
 def root_node(low: jax.Array, high: jax.Array, start: jax.Array) -> jax.Array:
     """A node that no branch made."""
     return jnp.stack([low, high, start, jnp.zeros_like(start)])
-
-
-def _row(array: jax.Array, index: jax.Array) -> jax.Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
