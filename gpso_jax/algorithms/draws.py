@@ -21,6 +21,7 @@ Shape = tuple[int, ...]
 Words = tuple[jax.Array, jax.Array]
 
 _LONGEST_CONSTANT = 1024
+"""The most indices that are written into a program."""
 
 
 def _mix(words: Words, index: Any) -> jax.Array:
@@ -58,7 +59,7 @@ def _words(seed: jax.Array, salt: Words, shape: Shape) -> jax.Array:
 
 
 def _count(size: int) -> Any:
-    # XLA would move each copy of an iota's product out of a loop, and then not see equal draws.
+    # XLA moves each copy of an iota's product out of a loop, and then misses that draws are equal.
     return np.arange(size, dtype="u4") if size <= _LONGEST_CONSTANT else lax.iota(np.uint32, size)
 
 
@@ -103,7 +104,7 @@ class Draws:
 
     def bits(self, shape: Shape | None = None) -> jax.Array:
         """Unsigned 32-bit words."""
-        salt = tuple(self._salt())
+        salt = tuple(self._salt())  # As plain numbers, so that XLA finds equal draws equal.
         return _words(self.seed, salt, self.shape if shape is None else tuple(shape))
 
     def key(self) -> jax.Array:
@@ -112,9 +113,7 @@ class Draws:
 
     def uniform(self, shape: Shape | None = None) -> jax.Array:
         """Uniform on (0, 1), with 23 random bits."""
-        bits = self.bits(shape)
-        numbers = _fraction(bits >> 9, 23)
-        return _shared(numbers, bits) if bits.ndim < 2 else numbers
+        return _fraction(self.bits(shape) >> 9, 23)
 
     def precise(self, shape: Shape | None = None) -> jax.Array:
         """Uniform on (0, 1), in full precision. For starting points."""

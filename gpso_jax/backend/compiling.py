@@ -19,6 +19,8 @@ WHOLE_KERNELS: Option = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 """Keeps XLA from sharing out each kernel among threads, which only costs if no core is idle."""
 UNOPTIMISED: Option = ("xla_backend_optimization_level", 0)
 """Takes a third less time to compile, for kernels that are up to three times slower."""
+NO_HOISTING: Option = ("xla_disable_hlo_passes", "while-loop-invariant-code-motion")
+"""Leaves in a loop what does not change there, which would need kernels of its own outside."""
 _USUAL_THRESHOLD = 1.0
 """JAX's persistent cache keeps only what took so many seconds to compile, unless told otherwise."""
 
@@ -65,7 +67,7 @@ def fills_the_cores(mesh: Mesh) -> bool:
 def _applies(option: Option) -> bool:
     if jax.default_backend() != "cpu":
         return False
-    if option == UNOPTIMISED:  # JAX itself sets this one, so it needs no trial.
+    if option in (UNOPTIMISED, NO_HOISTING):  # Every XLA has these two, so they need no trial.
         return True
     try:
         jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()

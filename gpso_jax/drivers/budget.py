@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpso_jax.backend.compiling import OLDER_EMITTERS, UNOPTIMISED, Option
+from gpso_jax.backend.compiling import NO_HOISTING, OLDER_EMITTERS, UNOPTIMISED, Option
 from gpso_jax.backend.memory import check_fits
 from gpso_jax.drivers.host import without_functions
 from gpso_jax.engine.run import Run, begin
@@ -99,7 +99,7 @@ class Budget(NamedTuple):
         each = math.inf if version is None else version.operations + problem.space.size**2
         # The limits have no say, so that new ones compile nothing.
         is_tiny = each * self.cost <= _TINY_STEP
-        return (OLDER_EMITTERS, UNOPTIMISED) if is_tiny else (OLDER_EMITTERS,)
+        return (OLDER_EMITTERS, UNOPTIMISED, NO_HOISTING) if is_tiny else (OLDER_EMITTERS,)
 
     def resumed(self, steps: int, evaluations: int) -> "Budget":
         """The budget of a run whose steps so far may have been of another size."""

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpso_jax.backend.compiling import Option, cached_however_quick, jitted
+from gpso_jax.backend.compiling import UNOPTIMISED, Option, cached_however_quick, jitted
 from gpso_jax.backend.memory import check_program_fits
 from gpso_jax.drivers.budget import Setup
 from gpso_jax.drivers.host import without_functions
@@ -26,7 +26,8 @@ class Programs:
     def __init__(
         self, problem: Problem, step: CompiledStep, options: tuple[Option, ...], in_place: bool
     ) -> None:
-        self.problem, self.step, self._checked = problem, step, False
+        self.problem, self.step = problem, step
+        self._checked = UNOPTIMISED in options  # Only a tiny step gets that, and it surely fits.
         self._start = jitted(Setup.begun, *options, static_argnames="counts")
         donated = ("run",) if in_place else ()
         self._stretch = jitted(advance, *options, static_argnums=(5, 6), donate_argnames=donated)

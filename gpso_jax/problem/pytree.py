@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpso_jax.backend.branching import once
-
 T = TypeVar("T")
 
 USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
@@ -73,8 +71,6 @@ def float_type() -> np.dtype:
 
 def where(condition: Any, yes: T, no: T) -> T:
     """Choose between two pytrees; `condition` spans the leading axes of every leaf."""
-    if is_traced(condition) and not condition.ndim and len(jax.tree.leaves(yes)) > 2:
-        condition = once(condition)
 
     def choose(a: Any, b: Any) -> jax.Array:
         extra = jnp.ndim(a) - jnp.ndim(condition)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from gpso_jax.problem.space import Space
 
@@ -73,7 +72,8 @@ def _least_norm(matrix: jax.Array, right: jax.Array) -> jax.Array:
     # Rows shorter than √eps show mostly rounding, and are damped.
     ridge = jnp.finfo(matrix.dtype).eps * (1 + _RIDGE * (matrix**2).sum())
     gram = _product(matrix, matrix.T) + ridge * jnp.eye(len(matrix))
-    return _product(matrix.T, cho_solve(cho_factor(gram), right))
+    linalg = jax.scipy.linalg  # JAX loads this on first use, and most runs never need it.
+    return _product(matrix.T, linalg.cho_solve(linalg.cho_factor(gram), right))
 
 
 def _in_shares(space: Space, positions: jax.Array) -> jax.Array:
