@@ -10,6 +10,7 @@ BATCH = Work(50, 40, 100, 100)
 FIVE = ("GPSO", "PSO-T7", "PSO-T8", "BBPSO", "BBPSO+GJ")
 GROWING = ("population", "dimensions", "iterations")
 PER_PARTICLE = "PSO(per_particle=True)"
+BOTH = APART, STEADY
 ACCURACY = 1e-6
 EVOSAX_TRIED = {
     "PSO": (6, 10, 20),
@@ -67,9 +68,7 @@ def batch(size):
         peer("pymoo", work, runs=2),
         peer("scipy", work, runs=5),
     ]
-    return Workload(
-        "The paper's batch", f"{work}, sphere, through `sweep`.", entries, (APART, STEADY)
-    )
+    return Workload("The paper's batch", f"{work}, sphere, through `sweep`.", entries, BOTH)
 
 
 def large(size):
@@ -81,7 +80,7 @@ def large(size):
         # These take minutes at full size, so scaling from a small swarm flatters them.
         *(peer(name, work, iterations=3, population=500) for name in ("pymoo", "scipy")),
     ]
-    return Workload("One large swarm", f"{work}, sphere, through `solve`.", entries)
+    return Workload("One large swarm", f"{work}, sphere, through `solve`.", entries, BOTH)
 
 
 def tiny(size):
@@ -96,7 +95,7 @@ def tiny(size):
         peer("scipy", work, runs=10),
     ]
     note = f"{work}, through `jit(vmap(solve))`. The peers get the constraint as an exact penalty."
-    return Workload("Many tiny constrained problems", note, entries)
+    return Workload("Many tiny constrained problems", note, entries, BOTH)
 
 
 def accuracy(size):

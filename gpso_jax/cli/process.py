@@ -63,6 +63,7 @@ def configure(own: bool, on_cpu: bool) -> None:
 
 def leave(code: int) -> None:
     """End the process now if a solver's thread will not stop, since Python would wait for it."""
+    gc.freeze()  # Or Python would go through every trace of JAX on its way out.
     solvers = [thread for thread in threading.enumerate() if thread.name.startswith("gpso")]
     for thread in solvers:
         thread.join(_PATIENCE / len(solvers))

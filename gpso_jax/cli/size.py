@@ -27,10 +27,8 @@ def check_size(path: Path, time_limit: float) -> None:
     data = read_bytes(path)
     header, source = read_header(Text(path, data))
     records = data.count(b"\n") if isinstance(source, Text) else len(data) / _BINARY_RECORD
-    entry = (
-        min(timeit.repeat(lambda: {(n, 1.0): n for n in range(10**4)}, number=1, repeat=30)) / 10**4
-    )
-    needed = records * _ENTRIES_PER_RECORD * entry / _SHARE
+    samples = timeit.repeat(lambda: {(n, 1.0): n for n in range(10**4)}, number=1, repeat=30)
+    needed = records * _ENTRIES_PER_RECORD * min(samples) / 10**4 / _SHARE
     if needed > max(time_limit, _SHORTEST_KEPT):
         raise BadInput(
             f"{path} is too large to be searched in {time_limit:g} s: it has {header.variables:,} "

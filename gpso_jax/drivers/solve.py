@@ -22,9 +22,9 @@ from gpso_jax.drivers.advice import AdvisedDriver, advice_for
 from gpso_jax.drivers.budget import Budget, budget_for
 from gpso_jax.drivers.driver import Driver, Watch
 from gpso_jax.drivers.host import with_counts
-from gpso_jax.drivers.result import Result, Status, result_of
-from gpso_jax.drivers.steps import CompiledStep
-from gpso_jax.engine.loop import Rules, run_to_end
+from gpso_jax.drivers.result import Result, result_of
+from gpso_jax.drivers.traced import traced_run
+from gpso_jax.engine.loop import Rules
 from gpso_jax.engine.run import key_data
 from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.precision import working_in
@@ -236,19 +236,5 @@ def _solve_traced(
 ) -> Result:
     history_bytes = budget.iterations * problem.dtype.itemsize
     check_fits(history_bytes, f"The history of {budget.iterations:,} iterations", "Lower them.")
-    setup = budget.setup(key)
-    searcher, run = setup.searcher(problem, budget.counts), setup.first_run(problem, budget.counts)
-    run, history = run_to_end(problem, searcher, run, rules, budget.iterations, CompiledStep(mesh))
-    status = rules.status(problem, run)
-    spared = 0 if run.spared is None else run.spared.astype(int)
-    if budget.limited_by_evaluations:
-        status = jnp.where(status == int(Status.ITERATIONS), int(Status.MAX_EVALUATIONS), status)
-    return result_of(
-        problem,
-        run,
-        status,
-        nfev=run.steps.astype(int) * budget.cost + probes - spared,
-        nit=run.steps - 1,
-        history=history,
-        failures=run.failures,
-    )
+    run, history, fields = traced_run(problem, budget, key, rules, mesh, probes)
+    return result_of(problem, run, history=history, **fields)

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from gpso_jax.drivers.budget import Budget
 from gpso_jax.drivers.driver import Driver
 from gpso_jax.drivers.spending import Spending
-from gpso_jax.drivers.steps import CompiledStep
-from gpso_jax.engine.loop import Rules, Status, run_to_end
+from gpso_jax.drivers.traced import traced_run
+from gpso_jax.engine.loop import Rules, Status
 from gpso_jax.engine.run import Run
 from gpso_jax.fronts.objectives import FEWEST
 from gpso_jax.fronts.result import Front, front_of
@@ -90,11 +89,6 @@ def traced_front(
     request: Request, problem: Problem, budget: Budget, key: Any, mesh: Mesh | None, probes: int
 ) -> Front:
     """The whole search inside `jit` or `vmap`. `probes` evaluations have been made before it."""
-    setup, rules = budget.setup(key), Rules(np.int32(budget.iterations), None, None)
-    searcher, run = setup.searcher(problem, budget.counts), setup.first_run(problem, budget.counts)
-    run, _ = run_to_end(problem, searcher, run, rules, budget.iterations, CompiledStep(mesh))
-    status = Status.MAX_EVALUATIONS if budget.limited_by_evaluations else Status.ITERATIONS
-    spared = 0 if run.spared is None else run.spared.astype(int)
-    nfev = run.steps.astype(int) * budget.cost + probes - spared
-    fields = {"nfev": nfev, "nit": run.steps - 1, "failures": run.failures}
-    return request.front(problem, run, jnp.int32(status), **fields)
+    rules = Rules(np.int32(budget.iterations), None, None)
+    run, _, fields = traced_run(problem, budget, key, rules, mesh, probes)
+    return request.front(problem, run, **fields)

@@ -42,12 +42,10 @@ class Noise(NamedTuple):
         change, size = new.values - old.values, jnp.maximum(abs(old.values), abs(new.values))
         steepness, (least, most) = abs(slopes).max((0, 2)), settings.NOISE_LEVELS
         level = steepness * probe / size
-        noisy = abs((slopes * step[None, None]).sum((0, 2)) / 2 - change) > settings.NOISY * abs(
-            change
-        )
-        noisy &= (
-            (abs(slopes[0] - slopes[1]).max(1) > steepness / 2) & (least < level) & (level < most)
-        )
+        promised = (slopes * step[None, None]).sum((0, 2)) / 2
+        noisy = abs(promised - change) > settings.NOISY * abs(change)
+        noisy &= abs(slopes[0] - slopes[1]).max(1) > steepness / 2
+        noisy &= (least < level) & (level < most)
         noisy &= abs(step).max() > settings.NOISY * probe
         same = ((old.x == new.x) & (new.x == box.whole(new.x)) | ~box.integer).all()
         rounded = (steepness == 0) & (abs(change) > least * size) & same

@@ -92,13 +92,11 @@ def shape_of(problem: Problem, budget: Budget) -> Hashable:
 def _anonymous(problem: Problem, on: bool) -> Problem:
     """The problem without its functions and, if `on`, with a list of nameless variables."""
     space, problem = problem.space, without_functions(problem)
+    if not on:
+        return problem
     slots = tuple(slot._replace(name="") for slot in space.slots)
     listed = jax.tree.structure([0] * len(slots))
-    return (
-        problem.changed(space=replace(space, slots=slots, structure=listed, order=None))
-        if on
-        else problem
-    )
+    return problem.changed(space=replace(space, slots=slots, structure=listed, order=None))
 
 
 def stacks_of(solvers: list[Hybrid]) -> list[list[list[int]]]:

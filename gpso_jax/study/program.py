@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from gpso_jax.backend.compiling import (
-    jitted,
-)
+from gpso_jax.backend.compiling import jitted
 from gpso_jax.backend.devices import sharded
 from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.run import Best, Run, begin

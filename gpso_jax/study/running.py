@@ -40,13 +40,8 @@ def _threads_for(job: Job) -> int:
     versions = [each.functions.version for each in job.problems.branches]
     # A callback may not be safe in threads, and it leaves the operations open.
     plain = all(version is not None and version.operations < math.inf for version in versions)
-    work = (
-        job.slots[..., 0].size
-        * len(job.problems)
-        * job.population
-        * job.iterations
-        * problem.space.size
-    )
+    runs = job.slots[..., 0].size * len(job.problems)
+    work = runs * job.population * job.iterations * problem.space.size
     if not (plain and is_cpu(job.mesh) and job.mesh.size == 1 and work >= _WORTH_THREADS):
         return 1
     return min(usable_cores(), len(job.slots))

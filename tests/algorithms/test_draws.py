@@ -60,6 +60,7 @@ def test_the_bits_are_those_of_the_mixer_written_out():
         [mix(mix(a, b, i), mix(b ^ 0xFFFFFFFF, a, i), j) for j in range(5)] for i in range(3)
     ]
     assert drawn(Draws.bits, (3, 5)).tolist() == expected
+    assert drawn(Draws.bits, (1100, 1100))[:3, :5].tolist() == expected  # These count by an iota.
 
 
 @pytest.mark.parametrize("shift", [0, 8, 16, 24])
