@@ -62,6 +62,8 @@ def _parse(words: list[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary)
         if words[:1] == [name]:
             importlib.import_module(f"gpso_jax.cli.{name}").add_arguments(command)
+    if words and words[0].endswith(".nl"):
+        parser.error(f"a command is missing: gpso solve {words[0]}")
     return parser.parse_args(words)
 
 

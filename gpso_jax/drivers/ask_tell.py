@@ -62,6 +62,11 @@ def init(
     >>> round(float(state.result().x), 2)
     1.0
     """
+    if "max_evaluations" in options:
+        raise TypeError(
+            "init takes no max_evaluations, since your loop decides when to stop. To spend a small "
+            "budget well, use solve with host=True."
+        )
     if not isinstance(problem, Problem):
         problem = Problem(_told, problem, **{"host": True, **options})
     elif options:

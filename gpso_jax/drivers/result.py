@@ -12,6 +12,7 @@ from gpso_jax.drivers.log import Log
 from gpso_jax.drivers.memory import Memory
 from gpso_jax.engine.loop import Status
 from gpso_jax.engine.run import Run
+from gpso_jax.problem.order import in_written_order, order_of
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree
 from gpso_jax.table import Table
@@ -132,7 +133,7 @@ def _show(tree: Any) -> str:
             np.array2string(array, separator=", ", threshold=50) if array.ndim else array[()]
         )
 
-    return repr(jax.tree.map(leaf, tree))
+    return repr(in_written_order(jax.tree.map(leaf, tree), order_of(tree)))
 
 
 def with_calls(result: Result, problem: Problem, memory: Memory | None) -> Result:

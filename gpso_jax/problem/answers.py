@@ -83,9 +83,10 @@ def in_order(xp: Any, answer: Evaluation, batch: tuple[int, ...]) -> Evaluation:
     if _is_lone_nan(value):  # No point of the batch has a value.
         value = np.full(batch, np.nan)
     if _long_axes(value.shape) != _long_axes(batch):
+        hint = " For constraints, use Evaluation(value, ineq, eq); for several objectives, pareto."
         raise ShapeError(
             f"The objective must give one value per point: expected shape {batch}, "
-            f"got {value.shape}. To return constraints as well, use Evaluation(value, ineq, eq)."
+            f"got {value.shape}.{hint if value.size > math.prod(batch) else ''}"
         )
     return Evaluation(
         value.reshape(batch),

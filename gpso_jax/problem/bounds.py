@@ -48,8 +48,9 @@ def variable_block(name: str, variable: Variable, host: bool) -> Block:
     if isinstance(variable, Choice):
         return _choice_block(name, variable, host)
     if not isinstance(variable, Real | Integer):
+        hint = " For a pair of bounds, write Real(low, high)." * isinstance(variable, int | float)
         raise TypeError(
-            f"Variable {name} must be a Real, Integer, Binary or Choice, not {variable!r}."
+            f"Variable {name} must be a Real, Integer, Binary or Choice, not {variable!r}.{hint}"
         )
     if isinstance(variable, Real) and variable.step is not None:
         return _stepped_block(name, variable)
@@ -160,7 +161,7 @@ def _checked(
     dtype = float_type()
     info, integer = np.finfo(dtype), kinds == INTEGER
     advice = f"; {USE_64_BITS}" if dtype == np.float32 else ""
-    refuse(np.isnan(low) | np.isnan(high), "a bound is NaN or missing")
+    refuse(np.isnan(low) | np.isnan(high), "a bound is NaN or missing, but both must be finite")
     refuse(np.isinf(low) | np.isinf(high), "bounds must be finite")
     refuse(low > high, "low is above high")
     refuse((kinds == LOG) & (low <= 0), "log=True needs low above 0")

@@ -176,6 +176,12 @@ def test_bad_options(solve, capsys, option):
     assert "must be" in capsys.readouterr().err
 
 
+def test_a_model_without_a_command_gets_the_command(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["plant.nl"])
+    assert "gpso solve plant.nl" in capsys.readouterr().err
+
+
 WATCHED = """
 import sys, time
 from gpso_jax.cli import answer, main

@@ -97,3 +97,16 @@ def test_misuse_is_explained():
     repairing = gpso.init(PROBLEM, gpso.Hybrid(polish=False, repair=2), **OPTIONS)
     with pytest.raises(ValueError, match="needs step or solve"):
         gpso.tell(repairing, simulate(gpso.ask(repairing)))
+
+
+def test_a_budget_is_refused_with_the_call_that_takes_one():
+    with pytest.raises(TypeError, match="use solve with host=True"):
+        gpso.init(gpso.Real(0, 1), key=0, max_evaluations=80)
+
+
+def test_a_result_prints_variables_as_written_and_has_constraints_by_sorted_key():
+    space = {"z": gpso.Real(1, 1), "a": gpso.Real(2, 2)}
+    state = gpso.init(space, gpso.PSO(), key=0, population=2)
+    limits = {"stress": np.full(2, -1.0), "buckling": np.full(2, -2.0)}
+    result = gpso.tell(state, gpso.Evaluation(np.zeros(2), limits)).result()
+    assert "{'z': 1.0, 'a': 2.0}" in repr(result) and result.ineq.tolist() == [-2, -1]
