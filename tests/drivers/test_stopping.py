@@ -151,7 +151,7 @@ def test_ctrl_c_in_a_simulator_keeps_every_finished_call(algorithm, calls, ctrl_
 def test_a_result_reads_well_and_is_a_pytree():
     result = solve("mixed", gpso.GPSO())
     lines = [line.strip() for line in repr(result).splitlines()]
-    assert lines[1].startswith("x: {'n': 3, 's': 0.47, 'x': 0.")
+    assert lines[1].startswith("x: {'x': 0.") and lines[1].endswith(", 'n': 3, 's': 0.47}")
     assert {"feasible: True", "nfev: 4040", "status: ITERATIONS"} <= set(lines)
     assert "iterations=" in result.message
     assert jax.jit(lambda result: result)(result).message == result.message
