@@ -68,14 +68,6 @@ def _fraction(bits: jax.Array, count: int, dtype: Any = float) -> jax.Array:
     return (bits.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-count
 
 
-def _shared(numbers: jax.Array, bits: jax.Array) -> jax.Array:
-    """The same numbers, computed once however many kernels use them.
-
-    XLA never copies a division. It cannot see that this divisor is 1, but LLVM can.
-    """
-    return numbers / (bits | 1 > 0).astype(numbers.dtype)
-
-
 class Draws:
     """The random numbers of one step. Every call gives new ones.
 
@@ -129,9 +121,8 @@ class Draws:
 
     def normal(self, shape: Shape | None = None) -> jax.Array:
         """Standard normal, to the accuracy of float32 and out to 5.3 standard deviations."""
-        bits = self.bits(shape)
-        uniform = _fraction(bits >> 9, 23, np.float32)
-        return _shared(lax.erf_inv(2 * uniform - 1) * math.sqrt(2), bits).astype(float)
+        uniform = _fraction(self.bits(shape) >> 9, 23, np.float32)
+        return (lax.erf_inv(2 * uniform - 1) * math.sqrt(2)).astype(float)
 
     def event(self, rate: Any, shape: Shape | None = None) -> tuple[jax.Array, jax.Array]:
         """Where an event of probability `rate` happens, and a uniform factor for those places.

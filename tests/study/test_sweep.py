@@ -68,6 +68,16 @@ def test_results_do_not_depend_on_the_algorithms_beside(beside):
     np.testing.assert_array_equal(runs.x[0][0], reference().x[0][1])
 
 
+@pytest.mark.slow
+def test_algorithms_that_share_a_draw_round_as_they_do_alone():
+    problem, jumping = gpso.suites.function("f3"), gpso.BBPSOGJ(max_velocity=0.1)
+    alone, beside = (
+        gpso.sweep(problem, rules, key=0, runs=3, iterations=60).history[0, 0]
+        for rules in ([jumping], [jumping, gpso.BBPSO()])
+    )
+    np.testing.assert_array_equal(alone, beside)
+
+
 def test_a_run_of_a_sweep_is_a_solve_with_the_folded_key():
     for run in (0, 17):
         key = jax.random.fold_in(jax.random.key(7), run)
