@@ -1,7 +1,9 @@
 """Tests run with 64 bits on, unless they ask for `precision` or `float32`."""
 
 import contextlib
+import gc
 import signal
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -38,6 +40,15 @@ def ctrl_c():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield lambda: signal.raise_signal(signal.SIGINT)
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_to_compile():
+    """Each kernel keeps memory maps, and XLA crashes when Linux's usual 65,530 are used up."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.hookimpl(tryfirst=True)
