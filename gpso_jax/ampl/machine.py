@@ -10,6 +10,7 @@ from jax import lax
 
 from gpso_jax.ampl.operators import ARITY, apply
 from gpso_jax.ampl.program import POLYNOMIAL, SLOTS, Program
+from gpso_jax.problem.pytree import take
 
 _STEEPEST = 1e12
 """What stands for an infinite derivative, such as that of a square root at zero."""
@@ -25,10 +26,8 @@ def run(vectors: jax.Array, program: Program) -> jax.Array:
     branches = [_branch(operator) for operator in program.operators]
 
     def block(step: jax.Array, table: jax.Array) -> jax.Array:
-        code, rows, weights, offsets = (
-            lax.dynamic_index_in_dim(array, step, keepdims=False, allow_negative_indices=False)
-            for array in (program.codes, program.rows, program.weights, program.offsets)
-        )
+        arrays = program.codes, program.rows, program.weights, program.offsets
+        code, rows, weights, offsets = take(arrays, step)
         slots = weights[..., None] * _take(table, rows) + offsets[..., None]
         values = lax.switch(code, branches, slots)
         first = len(inputs) + 1 + step * width

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpso_jax.problem.pytree import where
+from gpso_jax.problem.pytree import take, where
 from gpso_jax.refine import settings
 from gpso_jax.refine.linear import diagonal, dot
 from gpso_jax.refine.slopes import Box, Linear, finite
@@ -79,7 +79,7 @@ class Pairs(NamedTuple):
         gamma = jnp.where(on, jnp.maximum(settings.GAMMA_DECAY * self.gamma, dot(s, s)), self.gamma)
 
         def stored(ring: jax.Array, row: jax.Array) -> jax.Array:
-            old = lax.dynamic_index_in_dim(ring, self.slot, keepdims=False)
+            old = take(ring, self.slot)
             return lax.dynamic_update_index_in_dim(ring, where(on, row, old), self.slot, 0)
 
         return Pairs(
