@@ -59,7 +59,7 @@ def test_what_32_bits_cannot_hold_says_how_to_turn_on_64(float32, variable):
         (None, {}, ValueError, "no variables"),
         ((0, 1), {}, ValueError, r"list of \(low, high\) pairs"),
         ([(0, 1), (3, 2)], {}, ValueError, r"x\[1\]"),
-        ({"x": (0, 1)}, {}, TypeError, r"write Real\(low, high\)"),
+        ({"x": (0, 1)}, {}, TypeError, r"must be a Real.* write Real\(low, high\)"),
         ({"x": Real}, {}, TypeError, "must be a Real"),
         ([(0, 1)] * 3, {"integrality": [True, False]}, ValueError, "integrality"),
         (Real(0, 1), {"integrality": [True]}, ValueError, "use Integer"),
