@@ -10,9 +10,9 @@ import gpso_jax as gpso
 from experiments import coco, trials
 from experiments.peers import require
 from experiments.tables import show
-from gpso_jax.engine.combinators import Restarting, Together
-from gpso_jax.engine.covariance import Covariance
-from gpso_jax.engine.sharing import Contender, Sharing
+from gpso_jax.search.combinators import Restarting, Together
+from gpso_jax.search.covariance import Covariance
+from gpso_jax.search.sharing import Contender, Sharing
 
 
 class Sampling(gpso.Algorithm):

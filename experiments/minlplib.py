@@ -158,7 +158,7 @@ def assess(path, x):
     """The objective and violation, by the separate judge where there is a text file for it."""
     if is_text(path):
         return judge(path, x)
-    from gpso_jax.ampl.reader import read_model
+    from gpso_jax.algebraic.nl.reader import read_model
 
     verdict = read_model(path).check(x)
     return verdict.objective, verdict.violation

@@ -16,8 +16,8 @@ import numpy as np
 
 from experiments import trials
 from experiments.tables import show
-from gpso_jax.structure.rounds import Rounds
-from gpso_jax.structure.search import AT_ONCE, Search
+from gpso_jax.algebraic.structure.rounds import Rounds
+from gpso_jax.algebraic.structure.search import AT_ONCE, Search
 
 MOVES = ("Outer", "Vertex", "Near", "Tangent", "Pump", "Dive", "Flip", "Shake")
 VARIANTS = ("all", *(f"no-{move}" for move in MOVES))

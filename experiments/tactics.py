@@ -15,12 +15,12 @@ import numpy as np
 from experiments import trials
 from experiments.tables import show
 from gpso_jax.backend.compiling import OLDER_EMITTERS, jitted
-from gpso_jax.drivers.budget import budget_for
-from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.loop import Rules, advance
 from gpso_jax.engine.run import key_data
 from gpso_jax.problem.problem import for_solver
-from gpso_jax.refine.settings import Odds
+from gpso_jax.run.budget import budget_for
+from gpso_jax.run.steps import CompiledStep
+from gpso_jax.search.local.settings import Odds
 
 VARIANTS = {"all": Odds()} | {f"no {name}": Odds()._replace(**{name: 0.0}) for name in Odds._fields}
 

@@ -28,7 +28,7 @@ class Outcomes(NamedTuple):
     solved: np.ndarray
     evaluations: np.ndarray
 
-    def cost(self):
+    def evaluations_per_step(self):
         """The median evaluations of the runs that solved the problem, if any did."""
         return round(np.median(self.evaluations[self.solved])) if self.solved.any() else None
 

@@ -16,7 +16,7 @@ else:
         if name in ("report", "suites", "testing"):
             return importlib.import_module(f"{__name__}.{name}")
         if name == "read_nl":
-            return importlib.import_module(f"{__name__}.ampl").read_nl
+            return importlib.import_module(f"{__name__}.algebraic.nl").read_nl
         if name == "__all__" or not name.startswith("_"):
             public = importlib.import_module(f"{__name__}.public")
             if name == "__all__" or name in public.__all__:

@@ -12,23 +12,23 @@ from gpso_jax.algorithms.evosax import from_evosax
 from gpso_jax.algorithms.gpso import GPSO
 from gpso_jax.algorithms.pso import PSO
 from gpso_jax.algorithms.shade import SHADE
-from gpso_jax.drivers.ask_tell import ask, init, step, tell
-from gpso_jax.drivers.result import Interrupted, Result
-from gpso_jax.drivers.solve import maximize, minimize, solve
 from gpso_jax.engine.loop import Status
-from gpso_jax.fronts.pareto import pareto
-from gpso_jax.fronts.result import Front
-from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.functions import Evaluation
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.variables import Binary, Choice, Integer, Real
+from gpso_jax.run.ask_tell import ask, init, step, tell
+from gpso_jax.run.front import Front
+from gpso_jax.run.pareto import pareto
+from gpso_jax.run.result import Interrupted, Result
+from gpso_jax.run.solve import maximize, minimize, solve
+from gpso_jax.search.hybrid import Hybrid
 from gpso_jax.study.sweep import sweep
 from gpso_jax.study.sweep_result import Sweep
 from gpso_jax.version import __version__
 
 if TYPE_CHECKING:  # The package imports these only when they are asked for.
     from gpso_jax import report, suites, testing
-    from gpso_jax.ampl import read_nl
+    from gpso_jax.algebraic.nl import read_nl
 
 __all__ = [
     "BBPSO",

@@ -13,11 +13,11 @@ import numpy as np
 from gpso_jax.algorithms.base import Algorithm, check_move
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.swarm import Swarm
-from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import float_type, take
 from gpso_jax.problem.ranking import Score
 from gpso_jax.problem.variables import Integer, Real
+from gpso_jax.search.hybrid import Hybrid
 from gpso_jax.study.sweep import sweep
 
 __all__ = ["check_algorithm"]

@@ -9,16 +9,15 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"table", "version", "backend"},
+    {"table", "plot_style", "version", "backend"},
     {"problem"},
-    {"algorithms", "suites", "ampl"},
-    {"engine", "structure"},
-    {"refine", "stochastic", "storage"},
-    {"hybrid"},
-    {"drivers"},
+    {"algorithms", "suites", "algebraic"},
+    {"engine"},
+    {"search", "storage"},
+    {"host"},
+    {"run"},
     {"study"},
     {"report", "testing"},
-    {"fronts"},
     {"public"},
     {"gpso_jax"},
     {"cli"},

@@ -95,7 +95,7 @@ def ours(name, seed, evaluations):
 
 def unpolished(name, seed, evaluations):
     """Ours without its local searches."""
-    with mock.patch("gpso_jax.fronts.budget.MOST_SEARCHES", 0):
+    with mock.patch("gpso_jax.run.front_budget.MOST_SEARCHES", 0):
         return ours(name, seed, evaluations)
 
 

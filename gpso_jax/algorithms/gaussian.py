@@ -109,7 +109,7 @@ class Gaussian:
         return jnp.where(self._real, self.scale, 0).max()
 
     @property
-    def spent(self) -> jax.Array:
+    def should_restart(self) -> jax.Array:
         """Whether it has shrunk to rounding error, become singular, or stayed on a plateau."""
         least = _RESOLUTION * jnp.finfo(self.mean.dtype).eps
         spent = (self.ties >= _PLATEAU_PATIENCE) | (self._real.any() & (self.spread < least))

@@ -4,11 +4,11 @@ import argparse
 import os
 from pathlib import Path
 
-from gpso_jax.ampl.solution import solution_text
+from gpso_jax.algebraic.nl.solution import solution_text
 from gpso_jax.cli.answer import Answer, find_answer
 from gpso_jax.cli.options import parse_options
 from gpso_jax.cli.process import BadInput
-from gpso_jax.drivers.result import Status
+from gpso_jax.run.result import Status
 from gpso_jax.version import __version__
 
 # Callers read 0-199 as "optimal" and 200-299 as "infeasible", and a search proves neither.

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpso_jax.ampl.build import to_problem
-from gpso_jax.ampl.model import TOLERANCE, Model, Verdict
-from gpso_jax.ampl.reader import read_model
-from gpso_jax.ampl.source import ModelError
+from gpso_jax.algebraic.nl.build import to_problem
+from gpso_jax.algebraic.nl.model import TOLERANCE, Model, Verdict
+from gpso_jax.algebraic.nl.reader import read_model
+from gpso_jax.algebraic.nl.source import ModelError
 from gpso_jax.cli.options import Settings
 from gpso_jax.cli.process import BadInput
 from gpso_jax.cli.search import search
 from gpso_jax.cli.size import check_size
-from gpso_jax.drivers.result import Interrupted, Status
+from gpso_jax.run.result import Interrupted, Status
 
 _WINDING_UP = 0.2, 0.15
 """What a time limit keeps for the last step, the check and the output: seconds, and a share of the

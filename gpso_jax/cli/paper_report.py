@@ -40,8 +40,8 @@ def write(out: Path, sweeps: Sequence[Callable[[], Sweep]], seed: int, figure_fo
         table = Table(measured(sweep, suites.published(number), counts), digits=10 if counts else 5)
         (out / f"table{number}.csv").write_text(table.to_csv(), encoding="utf-8", newline="")
         sweep.save(out / f"table{number}.npz")
-        brief = _brief(table, "t_test", *("feasible", "solved") * counts)
-        sections.append((title, brief, note, _figures(out, sweep, figure_format)))
+        spec = _brief(table, "t_test", *("feasible", "solved") * counts)
+        sections.append((title, spec, note, _figures(out, sweep, figure_format)))
     blocks = [
         "# The GPSO experiment, measured",
         "Published figures: C. Chen and C. Li, IEEE Access, 2021, doi:10.1109/ACCESS.2021.3049175. "

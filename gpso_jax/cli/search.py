@@ -8,13 +8,13 @@ import numpy as np
 
 from gpso_jax.backend.devices import mesh_of
 from gpso_jax.cli.process import BadInput
-from gpso_jax.drivers.advice import AdvisedDriver, advice_for
-from gpso_jax.drivers.budget import budget_for
-from gpso_jax.drivers.driver import Driver, Watch
-from gpso_jax.drivers.result import Result
 from gpso_jax.engine.loop import Rules, Status
 from gpso_jax.engine.run import key_data
 from gpso_jax.problem.problem import Problem, for_solver
+from gpso_jax.run.advice import AdvisedDriver, advice_for
+from gpso_jax.run.budget import budget_for
+from gpso_jax.run.driver import Driver, Watch
+from gpso_jax.run.result import Result
 
 _ENDLESS = 10**9
 _CHECK_EVERY = 50

@@ -4,8 +4,8 @@ import math
 import timeit
 from pathlib import Path
 
-from gpso_jax.ampl.header import read_header
-from gpso_jax.ampl.source import Text, read_bytes
+from gpso_jax.algebraic.nl.header import read_header
+from gpso_jax.algebraic.nl.source import Text, read_bytes
 from gpso_jax.cli.process import BadInput
 
 _SHORTEST_KEPT = 10.0

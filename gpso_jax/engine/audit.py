@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.pytree import where
 from gpso_jax.problem.ranking import Score
 
@@ -138,6 +138,6 @@ class Calendar(NamedTuple):
         )
 
 
-def columns_of(answer: Evaluation) -> jax.Array:
+def columns_of(answer: Outputs) -> jax.Array:
     """A row for each point: its value, its inequalities and its equalities."""
     return jnp.concatenate([answer.value[:, None], answer.ineq, answer.eq], 1)

@@ -9,9 +9,9 @@ import numpy as np
 
 from gpso_jax.algorithms.draws import Draws, JaxDraws, seed_of
 from gpso_jax.engine.audit import Audit, Calendar
-from gpso_jax.engine.searcher import Brief, Candidate, Searcher
+from gpso_jax.engine.searcher import Candidate, Searcher, StartSpec
 from gpso_jax.problem.bounds import LOG
-from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree, static, take, where
 from gpso_jax.problem.ranking import Score, score, violation, worst_value
@@ -37,7 +37,7 @@ class Best:
     def of_audit(cls, problem: Problem, audit: Audit, inequalities: int) -> "Best":
         """An audit's point, with the means of its calls."""
         (mean, error), split = audit.tally.estimate(), 1 + inequalities
-        answer = Evaluation(mean[0], mean[1:split], mean[split:])
+        answer = Outputs(mean[0], mean[1:split], mean[split:])
         # No mean of noisy values is exactly 0, so an equality gets the benefit of the doubt.
         doubted = answer._replace(eq=jnp.maximum(abs(answer.eq) - _DOUBT * error[split:], 0))
         found = cls(audit.vector, mean[0], violation(answer), score(problem, doubted), error[0])
@@ -47,7 +47,7 @@ class Best:
         """The point as searchers know it."""
         return Candidate(problem.space.encode(self.vector), self.score)
 
-    def updated(self, problem: Problem, vectors: jax.Array, answer: Evaluation) -> "Best":
+    def updated(self, problem: Problem, vectors: jax.Array, answer: Outputs) -> "Best":
         """The better of this and the best of a batch."""
         batch = Best(vectors, answer.value, violation(answer), score(problem, answer))
         found = take(batch, batch.score.argbest())
@@ -100,7 +100,7 @@ class Run:
         """This step's random numbers."""
         return (Draws if self.fast_draws else JaxDraws)(self.seed, (), purpose)
 
-    def keeping_best(self, problem: Problem, vectors: jax.Array, answer: Evaluation) -> "Run":
+    def keeping_best(self, problem: Problem, vectors: jax.Array, answer: Outputs) -> "Run":
         """The run with the best of its points and a batch."""
         if not self.keeps_best:
             return self
@@ -152,13 +152,15 @@ def begin(
     """A run before its first evaluation. `start` holds the vectors of `x0`, or is None."""
     space, unknown = problem.space, jnp.full((), jnp.nan, float)
     x0 = None if start is None else space.encode(start)
-    brief = Brief(counts, iterations, space.start_box, x0, x0 is not None and space.model is None)
-    worst = Score.worst((), brief.constrained)
-    constraints = jnp.full(sum(counts), unknown) if brief.constrained else None
+    spec = StartSpec(
+        counts, iterations, space.start_box, x0, x0 is not None and space.model is None
+    )
+    worst = Score.worst((), spec.constrained)
+    constraints = jnp.full(sum(counts), unknown) if spec.constrained else None
     run = Run(
         state=None,
         best=Best(jnp.zeros(space.vector_size, float), unknown, unknown, worst, None, constraints),
-        x0=Given(brief.x0, start) if brief.given and LOG in space.kinds else None,
+        x0=Given(spec.x0, start) if spec.given and LOG in space.kinds else None,
         seed=seed_of(key),
         steps=jnp.int32(0),
         iterations=jnp.asarray(iterations, jnp.int32),
@@ -168,7 +170,7 @@ def begin(
         counts=counts,
         fast_draws=fast_draws,
     )
-    run = replace(run, state=searcher.start(problem, brief, run.draws("start")))
+    run = replace(run, state=searcher.start(problem, spec, run.draws("start")))
     if not problem.stochastic:
         return run
     audit = Audit.none(run.best.vector, counts, run.draws("keys").bits((2,)))

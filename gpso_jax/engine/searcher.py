@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from gpso_jax.algorithms.base import clipped
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take, where
 from gpso_jax.problem.ranking import Score
@@ -28,7 +28,7 @@ class Batch(NamedTuple):
     """Evaluated positions, in the order that they were proposed."""
 
     position: jax.Array
-    answer: Evaluation
+    answer: Outputs
     score: Score
     live: jax.Array | None = None
     """Which rows are the searcher's own, if not all are. The others have the worst score."""
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
         return self.answer.ineq.shape[-1], self.answer.eq.shape[-1]
 
 
-class Brief(NamedTuple):
+class StartSpec(NamedTuple):
     """Where and how a searcher is to start."""
 
     counts: tuple[int, int]
@@ -84,7 +84,7 @@ class Brief(NamedTuple):
         return jnp.concatenate([jnp.where(jnp.isnan(x0), drawn[: len(x0)], x0), drawn[len(x0) :]])
 
 
-class News(NamedTuple):
+class SearchContext(NamedTuple):
     """What a searcher is told of the search around it."""
 
     best: Candidate
@@ -106,19 +106,21 @@ class Searcher:
         """How many positions it proposes at the start of a step."""
         raise NotImplementedError
 
-    def cost(self, problem: Problem) -> int:
+    def evaluations_per_step(self, problem: Problem) -> int:
         """How many evaluations a step makes. An exact Jacobian counts as one."""
         return self.size(problem)
 
-    def start(self, problem: Problem, brief: Brief, draw: Draws) -> Any:
+    def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Any:
         """The state before any evaluation."""
         raise NotImplementedError
 
-    def propose(self, problem: Problem, state: Any) -> jax.Array:
+    def suggest(self, problem: Problem, state: Any) -> jax.Array:
         """The positions to evaluate next, in rows and within the box."""
         raise NotImplementedError
 
-    def learn(self, problem: Problem, state: Any, batch: Batch, news: News, draw: Draws) -> Any:
+    def observe(
+        self, problem: Problem, state: Any, batch: Batch, context: SearchContext, draw: Draws
+    ) -> Any:
         """The next state. Take random numbers from `draw.stream`, under a purpose of your own."""
         raise NotImplementedError
 
@@ -126,7 +128,9 @@ class Searcher:
         """The point that it is working from."""
         raise NotImplementedError
 
-    def spent(self, problem: Problem, state: Any, idle: jax.Array, best: Score) -> jax.Array:
+    def should_restart(
+        self, problem: Problem, state: Any, idle: jax.Array, best: Score
+    ) -> jax.Array:
         """Whether a new start would do more, now that its leader has stood for `idle` steps."""
         return jnp.bool_(False)
 

@@ -16,13 +16,13 @@ from gpso_jax.algorithms.draws import next_seed
 from gpso_jax.backend.branching import when
 from gpso_jax.engine.audit import FEWEST_CALLS, Audit, columns_of
 from gpso_jax.engine.run import Best, Run
-from gpso_jax.engine.searcher import Batch, News, Searcher
-from gpso_jax.problem.functions import Evaluation
+from gpso_jax.engine.searcher import Batch, SearchContext, Searcher
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import where
 from gpso_jax.problem.ranking import score
 
-Evaluate = Callable[..., Evaluation]
+Evaluate = Callable[..., Outputs]
 """Takes a batch of vectors, and for a stochastic problem their keys."""
 
 
@@ -46,7 +46,7 @@ _keys = jax.jit(Audit.keys, static_argnums=2, inline=True)
 @partial(jax.jit, inline=True)
 def waiting(problem: Problem, searcher: Searcher, run: Run) -> jax.Array:
     """The vectors to evaluate next."""
-    positions = searcher.propose(problem, run.state)
+    positions = searcher.suggest(problem, run.state)
     vectors = problem.space.decode(positions)
     if run.audit is not None:
         return jnp.where(run.steps < run.audit.until, run.audit.vector[None], vectors)
@@ -63,30 +63,30 @@ def waiting(problem: Problem, searcher: Searcher, run: Run) -> jax.Array:
 
 @partial(jax.jit, inline=True)
 def told(
-    problem: Problem, searcher: Searcher, run: Run, vectors: jax.Array, answer: Evaluation
+    problem: Problem, searcher: Searcher, run: Run, vectors: jax.Array, answer: Outputs
 ) -> Run:
     """The run once the waiting vectors have their answer."""
     if run.audit is not None:
         return _told_with_noise(problem, searcher, run, run.audit, answer)
     run = run.keeping_best(problem, vectors, answer)
-    batch = Batch(searcher.propose(problem, run.state), answer, score(problem, answer))
+    batch = Batch(searcher.suggest(problem, run.state), answer, score(problem, answer))
     best = run.best.candidate(problem)
-    news = News(best, best, (run.iterations - run.steps).astype(float))
-    state = searcher.learn(problem, run.state, batch, news, run.draws("step"))
+    context = SearchContext(best, best, (run.iterations - run.steps).astype(float))
+    state = searcher.observe(problem, run.state, batch, context, run.draws("step"))
     if searcher.unfinished(state):
         return replace(run, state=state)
     return replace(run, state=state, seed=next_seed(run.seed), steps=run.steps + 1)
 
 
 def _told_with_noise(
-    problem: Problem, searcher: Searcher, run: Run, audit: Audit, answer: Evaluation
+    problem: Problem, searcher: Searcher, run: Run, audit: Audit, answer: Outputs
 ) -> Run:
     """An answer goes either to the searcher or to the audit, and never to both."""
     auditing, steps = run.steps < audit.until, run.steps + 1
-    batch = Batch(searcher.propose(problem, run.state), answer, score(problem, answer))
+    batch = Batch(searcher.suggest(problem, run.state), answer, score(problem, answer))
     leader, closing = searcher.leader(run.state), run.calendar(problem, searcher).closing
-    news = News(leader, leader, (closing - steps).astype(float))
-    learn = partial(searcher.learn, problem, run.state, batch, news, run.draws("step"))
+    context = SearchContext(leader, leader, (closing - steps).astype(float))
+    learn = partial(searcher.observe, problem, run.state, batch, context, run.draws("step"))
     state = when(~auditing, learn, run.state)
 
     audit = audit._replace(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.pytree import float_type, is_traced
 
 _LAZY = Iterator | ValuesView
@@ -77,7 +78,7 @@ class NotRealError(ValueError):
     """A simulation gave a complex number. It is a failure at that point, which may be skipped."""
 
 
-def in_order(xp: Any, answer: Evaluation, batch: tuple[int, ...]) -> Evaluation:
+def in_order(xp: Any, answer: Evaluation, batch: tuple[int, ...]) -> Outputs:
     """An answer as float arrays: the value of shape `batch`, constraints with one more axis."""
     value = _numbers(xp, "The objective", answer.value, kinds="biuf")
     if _is_lone_nan(value):  # No point of the batch has a value.
@@ -88,7 +89,7 @@ def in_order(xp: Any, answer: Evaluation, batch: tuple[int, ...]) -> Evaluation:
             f"The objective must give one value per point: expected shape {batch}, "
             f"got {value.shape}.{hint if value.size > math.prod(batch) else ''}"
         )
-    return Evaluation(
+    return Outputs(
         value.reshape(batch),
         columns(xp, "ineq", answer.ineq, batch),
         columns(xp, "eq", answer.eq, batch),

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.backend.branching import when
-from gpso_jax.problem import tracing
-from gpso_jax.problem.functions import Evaluation, ShapeError, with_guards
+from gpso_jax.problem.functions import ShapeError, with_guards
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take, where
+from gpso_jax.problem.tracing import trace
 
 
-def evaluate_points(problem: Problem, points: Any, count: int, keys: Any = None) -> Evaluation:
+def evaluate_points(problem: Problem, points: Any, count: int, keys: Any = None) -> Outputs:
     """Evaluate `count` points, given as the user's pytree with a leading axis.
 
     `keys` has the words of a key for each, if the problem is stochastic.
@@ -24,17 +25,17 @@ def evaluate_points(problem: Problem, points: Any, count: int, keys: Any = None)
 
     def keyed(guard: int | None, point: Any, key: Any) -> Any:
         # A vectorized function takes one key, so each point makes a batch of its own.
-        task = tracing.Task((1,) if problem.vectorized else (), problem.space.order, guard)
+        task = trace.Task((1,) if problem.vectorized else (), problem.space.order, guard)
         given = take(point, None) if problem.vectorized else point
-        answer = tracing.evaluate(replace(problem.functions, key=key), given, task)
+        answer = trace.evaluate(replace(problem.functions, key=key), given, task)
         return take(answer, 0) if problem.vectorized else answer
 
     def call(guard: int | None, points: Any) -> Any:
         if problem.stochastic:
             words = np.zeros((count, 2), np.uint32) if keys is None else keys
             return jax.vmap(partial(keyed, guard))(points, words)
-        task = tracing.Task((count,) if problem.vectorized else (), problem.space.order, guard)
-        one = partial(tracing.evaluate, problem.functions, task=task)
+        task = trace.Task((count,) if problem.vectorized else (), problem.space.order, guard)
+        one = partial(trace.evaluate, problem.functions, task=task)
         return one(points) if problem.vectorized else jax.vmap(one)(points)
 
     guards, allowed = [], None
@@ -60,10 +61,10 @@ def _only_at(allowed: jax.Array | None, function: Callable[[Any], Any], points: 
     return where(allowed, when(allowed.any(), lambda: function(safe), nothing), nothing)
 
 
-def evaluate_traced(problem: Problem, vectors: jax.Array, keys: Any = None) -> Evaluation:
+def evaluate_traced(problem: Problem, vectors: jax.Array, keys: Any = None) -> Outputs:
     """Evaluate a batch of vectors with functions that JAX can trace."""
 
-    def rows(part: tuple[jax.Array, Any]) -> Evaluation:
+    def rows(part: tuple[jax.Array, Any]) -> Outputs:
         return evaluate_points(problem, problem.space.unflatten(part[0]), len(part[0]), part[1])
 
     size = min(problem.batch_size or len(vectors), len(vectors))
@@ -84,15 +85,15 @@ def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
     if problem.host:
         return problem.known_counts or (0, 0)
     leaves, structure = jax.tree.flatten(problem)
-    counts = _traced_counts(structure, tracing.types_of(leaves), batch)
-    tracing.check_lookups(problem.functions, problem.space)
+    counts = _traced_counts(structure, trace.types_of(leaves), batch)
+    trace.check_lookups(problem.functions, problem.space)
     return counts
 
 
 @lru_cache(256)
 def _traced_counts(structure: Any, types: tuple[Any, ...], batch: int) -> tuple[int, int]:
     # Even a cached trace takes a millisecond, which a quick sweep would notice.
-    problem = jax.tree.unflatten(structure, tracing.stand_ins(types))
+    problem = jax.tree.unflatten(structure, trace.stand_ins(types))
     vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
     answer = jax.eval_shape(evaluate_traced, problem, vectors)
     counts = answer.ineq.shape[1], answer.eq.shape[1]

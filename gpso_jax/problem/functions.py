@@ -10,6 +10,7 @@ import numpy as np
 from gpso_jax.problem.answers import Evaluation, ShapeError, columns, in_order
 from gpso_jax.problem.arguments import Arguments
 from gpso_jax.problem.order import Order, in_written_order
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.pytree import Opaque, pytree, static
 from gpso_jax.problem.ranges import Range, Residuals
 
@@ -99,7 +100,7 @@ class Call(NamedTuple):
         batch: tuple[int, ...],
         leaves: Sequence[Any] = (),
         returned: list[Any] | None = None,
-    ) -> Evaluation:
+    ) -> Outputs:
         """Call each function once, except for the guards. `returned` collects what they give."""
         returned = [] if returned is None else returned
 
@@ -140,7 +141,7 @@ class Call(NamedTuple):
         return in_written_order(copy, self.order)
 
 
-def with_guards(xp: Any, answer: Evaluation, guards: Sequence[Residuals]) -> Evaluation:
+def with_guards(xp: Any, answer: Outputs, guards: Sequence[Residuals]) -> Outputs:
     """An answer with the values of the guards.
 
     The kept inequalities come last, and the first guard's last of all. So their places are known

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.problem import tracing
 from gpso_jax.problem.answers import info_of
 from gpso_jax.problem.bounds import warn_if_ambiguous
 from gpso_jax.problem.functions import Evaluation, Functions, with_guards
@@ -25,6 +24,7 @@ from gpso_jax.problem.options import (
 from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.space import Space
+from gpso_jax.problem.tracing import trace
 
 _DATA = ("functions", "space", "tolerance", "optimum")
 _STATIC = (
@@ -200,8 +200,8 @@ class Problem:
         if self.host:
             return everything()
         whole = any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
-        with tracing.full_precision():
-            return tracing.eagerly(everything) if whole else everything()
+        with trace.full_precision():
+            return trace.eagerly(everything) if whole else everything()
 
     def changed(self, **fields: Any) -> "Problem":
         """A copy with some attributes replaced, unchecked."""
@@ -216,7 +216,7 @@ def for_solver(problem: Problem) -> Problem:
         raise TypeError(f"Expected a Problem, not {problem!r}.")
     changes: dict[str, Any] = {"name": None, "optimum": None}
     if not problem.host:
-        changes["functions"] = tracing.current(problem.functions)
+        changes["functions"] = trace.current(problem.functions)
     if problem._wide is not None and float_type() == np.float64 != problem.dtype:
         changes |= problem._wide
     elif problem.dtype != float_type():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.backend.branching import by_back_end
-from gpso_jax.problem.functions import Evaluation
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, take
 
@@ -90,7 +90,7 @@ class Score:
         return jnp.where(place[:, None] == column, row, 0).sum(0, dtype=jnp.int32)
 
 
-def score(problem: Problem, answer: Evaluation) -> Score:
+def score(problem: Problem, answer: Outputs) -> Score:
     """The scores of evaluated points."""
     finite = jnp.isfinite(answer.value)
     cost = jnp.where(finite, -answer.value if problem.maximize else answer.value, jnp.inf)
@@ -110,7 +110,7 @@ def worst_value(problem: Problem) -> float:
     return -jnp.inf if problem.maximize else jnp.inf
 
 
-def violation(answer: Evaluation) -> jax.Array:
+def violation(answer: Outputs) -> jax.Array:
     """The largest violation of each point: 0 if there is none, infinite if a constraint is NaN."""
     rows = jnp.concatenate([answer.ineq, abs(answer.eq)], -1)
     return jnp.where(jnp.isnan(rows), jnp.inf, rows).max(-1, initial=0)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.drivers.ask_tell import init, step
-from gpso_jax.drivers.state import State
+from gpso_jax import plot_style as style
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.bounds import LOG
 from gpso_jax.problem.problem import Problem, count_of
 from gpso_jax.problem.ranking import Score, score
-from gpso_jax.report import style
+from gpso_jax.run.ask_tell import init, step
+from gpso_jax.run.state import State
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpso_jax.report import style
+from gpso_jax import plot_style as style
 from gpso_jax.report.selection import index_of, on_host, sign_of
 from gpso_jax.study.sweep_result import Sweep
 

@@ -14,9 +14,9 @@ from gpso_jax.problem.arguments import Arguments
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.functions import Functions
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.programs import constants
 from gpso_jax.problem.pytree import Opaque, is_numeric
-from gpso_jax.problem.reach import is_library, read_by
+from gpso_jax.problem.tracing.programs import constants
+from gpso_jax.problem.tracing.reach import is_library, read_by
 
 _MOST_READINGS = 1000
 """How many objects to look at, the nearest first."""

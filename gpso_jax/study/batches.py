@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.drivers.budget import Budget
-from gpso_jax.drivers.host import without_functions
-from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.batches import evaluate_points
-from gpso_jax.problem.functions import Evaluation, Functions
+from gpso_jax.problem.functions import Functions
+from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, take
+from gpso_jax.run.budget import Budget
+from gpso_jax.run.host import without_functions
+from gpso_jax.search.hybrid import Hybrid
 
 _PADDED = 8
 """Numbers of inequalities count as alike if they round up to the same multiple of this."""
@@ -65,7 +66,7 @@ class Problems:
         if len(options) == 1:
             return options[0]
 
-        def padded(problem: Problem, leaves: list[jax.Array]) -> Evaluation:
+        def padded(problem: Problem, leaves: list[jax.Array]) -> Outputs:
             answer = evaluate_points(problem, problem.space.point(leaves), len(leaves[0]))
             idle = self.counts[0] - answer.ineq.shape[1]
             return answer._replace(ineq=jnp.pad(answer.ineq, [(0, 0), (0, idle)]))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpso_jax.backend.memory import capacity, program_bytes
-from gpso_jax.drivers.budget import swarm_bytes
+from gpso_jax.run.budget import swarm_bytes
 from gpso_jax.study.program import Job, is_cpu, lowered
 
 _SHARE = 0.5

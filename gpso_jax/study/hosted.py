@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 
-from gpso_jax.drivers.host import HostEvaluator, without_functions
-from gpso_jax.drivers.memory import Memory
 from gpso_jax.engine.run import begin
 from gpso_jax.engine.step import step
-from gpso_jax.hybrid import assemble
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take
 from gpso_jax.problem.ranking import worst_value
+from gpso_jax.run.host import HostEvaluator, without_functions
+from gpso_jax.run.memory import Memory
+from gpso_jax.search.hybrid import assemble
 from gpso_jax.study.program import Job, Outcome, keys_of
 
 _begin = jax.jit(begin, static_argnames=("counts", "fast_draws"))
@@ -34,7 +34,7 @@ def run_in_python(job: Job, problem: Problem, key: jax.Array) -> Outcome:
             memory.keep_info_at(best.vector)
             history.append(best.value if best.score.feasible else worst_value(problem))
         host.check_answered()
-        spared = (job.iterations + 1) * searcher.cost(bare) - host.evaluations
+        spared = (job.iterations + 1) * searcher.evaluations_per_step(bare) - host.evaluations
         values = np.array(history, problem.dtype)
         outcomes.append(Outcome.of(best, values, spared))
     return Outcome(*(np.stack(parts)[:, None, None, None] for parts in zip(*outcomes, strict=True)))

@@ -15,14 +15,14 @@ from jax.sharding import Mesh
 
 from gpso_jax.backend.compiling import jitted
 from gpso_jax.backend.devices import sharded
-from gpso_jax.drivers.steps import CompiledStep
 from gpso_jax.engine.run import Best, Run, begin
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.engine.step import step
-from gpso_jax.hybrid import Hybrid, assemble
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree, static, take
+from gpso_jax.run.steps import CompiledStep
+from gpso_jax.search.hybrid import Hybrid, assemble
 from gpso_jax.study.batches import Problems
 from gpso_jax.study.stacking import stacked, stacked_step
 

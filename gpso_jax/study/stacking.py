@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.engine.population import Flock, Population
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Candidate
 from gpso_jax.engine.step import Evaluate, step
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, take
+from gpso_jax.search.population import Flock, Population
 
 
 @pytree

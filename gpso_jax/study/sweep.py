@@ -13,14 +13,14 @@ from gpso_jax.algorithms.base import unique
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.backend.devices import gathered, mesh_of
 from gpso_jax.backend.memory import check_fits
-from gpso_jax.drivers.budget import Budget, budget_for
-from gpso_jax.drivers.host import with_counts
 from gpso_jax.engine.run import key_data
-from gpso_jax.hybrid import Hybrid
 from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.problem import Problem, count_of, for_solver, python_precision
 from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.ranking import worst_value
+from gpso_jax.run.budget import Budget, budget_for
+from gpso_jax.run.host import with_counts
+from gpso_jax.search.hybrid import Hybrid
 from gpso_jax.study.batches import Problems, grouped, shape_of, stack, stacks_of
 from gpso_jax.study.chunks import laid_out
 from gpso_jax.study.hosted import run_in_python

@@ -81,7 +81,7 @@ def test_a_plateau_widens_it_in_place_until_it_is_spent(value):
     gaussian, spent = start(sigma=1e-3), []
     for _ in range(10):
         gaussian = updated(observed(gaussian, Z, Score(np.full(COUNT, value), None), ALL))
-        spent.append(bool(gaussian.spent))
+        spent.append(bool(gaussian.should_restart))
     assert spent == [False] * 9 + [True]
     np.testing.assert_allclose(gaussian.scale, 1e-3 * 1.4**10)
     np.testing.assert_array_equal(gaussian.mean, start().mean)
@@ -109,7 +109,7 @@ def test_it_stays_finite_in_32_bits_long_after_it_has_converged(float32, count):
             x = gaussian.sample(z)
             cost = abs(x[:, 0] - x[:, 1]) + slope * abs(x - 0.3)[:, :3].sum(1)
             gaussian = gaussian.observed(z, Score(cost, None)).updated()
-            return gaussian, (gaussian.spent, cost.min(), ((low <= x) & (x <= high)).all())
+            return gaussian, (gaussian.should_restart, cost.min(), ((low <= x) & (x <= high)).all())
 
         first = Gaussian.at(jnp.array([0.5, 0, 0, 2]), 0.2, low, high, False, True)
         return jax.lax.scan(generation, first, jax.random.split(jax.random.key(0), 2000))

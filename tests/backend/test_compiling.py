@@ -11,8 +11,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax.backend import compiling
-from gpso_jax.drivers.budget import budget_for
 from gpso_jax.problem.problem import for_solver
+from gpso_jax.run.budget import budget_for
 
 
 @pytest.mark.core

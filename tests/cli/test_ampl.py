@@ -10,7 +10,7 @@ import pytest
 import gpso_jax as gpso
 from gpso_jax.cli import answer
 from gpso_jax.cli.main import main
-from tests.ampl.nl_files import synthesis
+from tests.algebraic.nl.nl_files import synthesis
 
 
 @pytest.fixture

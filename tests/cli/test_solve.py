@@ -13,8 +13,8 @@ import pytest
 import gpso_jax as gpso
 from gpso_jax.cli import answer, process
 from gpso_jax.cli.main import main
-from tests.ampl.nl_files import INF, nl, synthesis
-from tests.structure import models
+from tests.algebraic.nl.nl_files import INF, nl, synthesis
+from tests.algebraic.structure import models
 
 
 @pytest.fixture

@@ -16,9 +16,9 @@ from scipy.optimize import Bounds, NonlinearConstraint
 
 import gpso_jax as gpso
 from gpso_jax import Choice, Integer, Problem, Real
-from gpso_jax.drivers.budget import budget_for
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.problem import for_solver
+from gpso_jax.run.budget import budget_for
 
 pytestmark = pytest.mark.core
 

@@ -1,0 +1,1 @@
+"""All that inspects a traced function: its program, its versions and its likely mistakes."""

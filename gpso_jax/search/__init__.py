@@ -1,0 +1,1 @@
+"""The searchers, which choose the points to evaluate, and their combinators."""

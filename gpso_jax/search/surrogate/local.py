@@ -1,0 +1,222 @@
+"""One local search: its state, and how the answer to a call changes it."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gpso_jax.problem.pytree import take, where
+from gpso_jax.problem.ranking import Score
+from gpso_jax.search.surrogate import settings
+from gpso_jax.search.surrogate.grid import Grid
+from gpso_jax.search.surrogate.subproblem import Limits
+
+
+class Move(IntEnum):
+    """Why a point was proposed."""
+
+    SAMPLE = 0
+    """To find somewhere to start."""
+    JUMP = 1
+    """To reach other values of the integers."""
+    STEP = 2
+    RESTORE = 3
+    """To meet the constraints, whatever the cost."""
+    PROBE = 4
+    """To improve the geometry of the points that the models are fitted to."""
+
+
+class Point(NamedTuple):
+    """An evaluated position."""
+
+    position: jax.Array
+    outputs: jax.Array
+    """The cost, then the constraints. The cost is NaN if the call failed."""
+    score: Score
+
+    def or_better(self, other: "Point") -> "Point":
+        """This one, unless `other` beats it."""
+        return where(other.score.beats(self.score), other, self)
+
+    def blank(self) -> "Point":
+        """A point of the same form that any successful call beats."""
+        worst = Score.worst((), self.score.excess is not None)
+        return Point(self.position, jnp.full_like(self.outputs, jnp.nan), worst)
+
+
+class Forecast(NamedTuple):
+    """What the models said when the waiting points were chosen."""
+
+    outputs: jax.Array
+    """At the centre, without the noise."""
+    multipliers: jax.Array
+    penalties: jax.Array
+    gain: jax.Array
+    """Of the step, in merit."""
+    length: jax.Array
+    noise: jax.Array
+    """Of the Lagrangian."""
+    least_radius: jax.Array
+    """Within this, noise would hide the curvature."""
+    risky: jax.Array
+    """Whether a call near the step's end has failed before."""
+    stuck: jax.Array
+    """Whether there was no new and better point to step to."""
+    informed: jax.Array
+    """Whether there were enough points for a slope."""
+
+
+class Local(NamedTuple):
+    """The state of a trust-region search."""
+
+    centre: Point
+    record: Point
+    """Its best point by rank. The centre follows the merit function, and may be infeasible."""
+    radius: jax.Array
+    """Δ."""
+    shape: jax.Array
+    """Each variable's reach, in units of Δ."""
+    low: jax.Array
+    high: jax.Array
+    """The grid's bounds, with one tightened in a branch on an integer."""
+    caution: jax.Array
+    """The share of the way to each variable's bounds that stays out of reach."""
+    forecast: Forecast
+    move: jax.Array
+    samples: jax.Array
+    """The space-filling calls that are still to come before the first step."""
+    probes: jax.Array
+    """The calls that may go into geometry before the next step."""
+    restoring: jax.Array
+    idle: jax.Array
+    """The calls since the last gain that mattered, at which the models expected none."""
+    calls: jax.Array
+
+    @classmethod
+    def at(cls, centre: Point, grid: Grid, samples: jax.typing.ArrayLike = 0) -> "Local":
+        """A new search, from the best of `centre` and some samples."""
+        zero, no = jnp.zeros((), grid.low.dtype), jnp.bool_(False)
+        outputs = jnp.zeros_like(centre.outputs)
+        return cls(
+            centre=centre,
+            record=centre,
+            radius=zero + settings.FIRST_RADIUS,
+            shape=jnp.ones_like(grid.low),
+            low=grid.low,
+            high=grid.high,
+            caution=jnp.zeros_like(grid.low),
+            forecast=Forecast(
+                outputs, outputs[1:], outputs[1:], zero, zero, zero, zero, no, no, no
+            ),
+            move=jnp.int32(Move.SAMPLE),
+            samples=zero + samples,
+            probes=zero,
+            restoring=no,
+            idle=zero,
+            calls=zero,
+        )
+
+    def made(self, *moves: Move) -> jax.Array:
+        """Whether the first of the waiting points is one of these moves."""
+        return jnp.stack([self.move == int(move) for move in moves]).any()
+
+    @property
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        """Where the next points may lie."""
+        x = self.centre.position
+        return self.low + self.caution * (x - self.low), self.high + self.caution * (x - self.high)
+
+    @property
+    def allowance(self) -> jax.Array:
+        """The difference in merit that noise can explain."""
+        return settings.ALLOWANCE * self.forecast.noise
+
+
+def reviewed(local: Local, points: Point, small: jax.Array, grid: Grid, limits: Limits) -> Local:
+    """The search once its points are evaluated. A gain of `small` or less does not matter."""
+    forecast, allowance, count = local.forecast, local.allowance, len(points.position)
+    gains = jax.vmap(limits.gain, (None, None, 0))(
+        forecast.penalties, forecast.outputs, points.outputs
+    )
+    centre, record = _next_centre(local, points, gains, limits)
+    failed, trial = jnp.isnan(gains[0]), take(points, 0)
+    gained = (gains > jnp.maximum(small, 1.5 * allowance)).any()
+    poor = ~(gains[0] + allowance > settings.POOR_RATIO * forecast.gain)
+    hopeless = forecast.stuck | ~(forecast.gain > jnp.maximum(small, allowance))
+    starting = local.made(Move.SAMPLE, Move.JUMP)
+
+    # Steps that only wander along the constraints never end within their tolerance.
+    level = abs(forecast.outputs[0] - trial.outputs[0]) <= jnp.maximum(small, 2 * allowance)
+    wandered = local.made(Move.STEP) & level & (centre.position == trial.position).all()
+    wandered |= local.made(Move.PROBE) & forecast.stuck & forecast.informed & ~local.restoring
+    missed = (limits.penalty(forecast.penalties, p.outputs) for p in (centre, local.centre))
+    closing = local.made(Move.RESTORE) & (next(missed) < 0.3 * next(missed))
+
+    probes = jnp.where(gained & ~poor | starting, 0, jnp.maximum(settings.PROBES * grid.free, 1))
+    probes = jnp.where(local.made(Move.PROBE), local.probes - 1, probes)
+    idle = local.idle + (hopeless & forecast.informed) * jnp.minimum(count, 1 + grid.free / 2)
+    least = settings.FIRST_RADIUS * grid.integer.all()
+    return local._replace(
+        centre=centre,
+        record=record,
+        radius=jnp.clip(_next_radius(local, gains[0], poor), least, settings.LARGEST_RADIUS),
+        caution=_next_caution(local, trial.position, gains[0], poor, grid),
+        samples=local.samples - count,
+        probes=jnp.where(failed & ~local.made(Move.PROBE), local.probes, probes),
+        restoring=(wandered | closing) & ~centre.score.feasible,
+        idle=jnp.where(gained | starting, 0, idle),
+        calls=local.calls + count,
+    )
+
+
+def _next_centre(
+    local: Local, points: Point, gains: jax.Array, limits: Limits
+) -> tuple[Point, Point]:
+    """The next centre and record."""
+    penalties, allowance = local.forecast.penalties, local.allowance
+    trial, found = take(points, 0), take(points, points.score.argbest())
+    # Within the noise, the models' choice is taken to be better and any other point worse.
+    favoured = (np.arange(len(gains)) == 0) & local.made(Move.STEP, Move.RESTORE)
+    gains = jnp.nan_to_num(gains + jnp.where(favoured, allowance, -allowance), nan=-jnp.inf)
+    jumped = local.made(Move.JUMP) & ~jnp.isnan(trial.outputs[0])
+    forced = jumped | local.made(Move.RESTORE) & trial.score.beats(local.centre.score)
+    record = where(jumped, trial, local.record.or_better(found))
+    # Penalties that were too low may have let the centre stray far from the constraints.
+    penalty = limits.penalty(penalties, local.centre.outputs)
+    regained = limits.gain(penalties, local.centre.outputs, record.outputs)
+    strayed = (penalty > 0) & (regained > 3 * allowance + 0.3 * penalty)
+    centre = where(strayed, record, local.centre)
+    centre = where(gains.max() > 0, take(points, gains.argmax()), centre)
+    return where(local.made(Move.SAMPLE), record, where(forced, trial, centre)), record
+
+
+def _next_radius(local: Local, gain: jax.Array, poor: jax.Array) -> jax.Array:
+    forecast, radius, failed = local.forecast, local.radius, jnp.isnan(gain)
+    least = jnp.clip(forecast.least_radius, settings.FASTEST_SHRINKING * radius, 1.5 * radius)
+    good = gain + local.allowance > settings.GOOD_RATIO * forecast.gain
+    wanted = jnp.where(good, settings.GROWTH, 1) * forecast.length
+    most = jnp.where(forecast.gain > local.allowance, settings.GROWTH, 1) * radius
+    shrunk = jnp.clip(2 * forecast.length, settings.FASTEST_SHRINKING * radius, radius)
+    stepped = jnp.where(
+        poor, settings.SHRINKING * shrunk, jnp.maximum(jnp.minimum(wanted, most), least)
+    )
+    # One failure may be chance. Several show a region.
+    stepped = jnp.where(failed & ~forecast.risky, radius, stepped)
+    other = jnp.where(forecast.stuck & forecast.informed, least, radius)
+    other *= jnp.where(failed & local.made(Move.PROBE, Move.JUMP) & (local.probes < 0), 0.8, 1)
+    return jnp.where(local.made(Move.STEP), stepped, other)
+
+
+def _next_caution(
+    local: Local, trial: jax.Array, gain: jax.Array, poor: jax.Array, grid: Grid
+) -> jax.Array:
+    """Near a bound at which a step went very wrong, as 1/x does at 0, close in by halves."""
+    forecast, stepped = local.forecast, local.made(Move.STEP)
+    wrong = gain < -settings.DISASTER * (abs(forecast.gain) + local.allowance)
+    wrong |= jnp.isnan(gain) & forecast.risky
+    reached = ((trial == grid.low) | (trial == grid.high)) & (trial != local.centre.position)
+    eased = jnp.where(stepped & ~poor, settings.EASING * local.caution, local.caution)
+    eased = jnp.where(eased < 0.1, 0, eased)
+    return jnp.where(stepped & wrong & reached & ~grid.integer, 0.5, eased)
