@@ -1,9 +1,7 @@
 """Compiling with the options that suit a CPU."""
 
 import os
-import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -21,8 +19,6 @@ UNOPTIMISED: Option = ("xla_backend_optimization_level", 0)
 """Takes a third less time to compile, for kernels that are up to three times slower."""
 NO_HOISTING: Option = ("xla_disable_hlo_passes", "while-loop-invariant-code-motion")
 """Leaves in a loop what does not change there, which would need kernels of its own outside."""
-_USUAL_THRESHOLD = 1.0
-"""JAX's persistent cache keeps only what took so many seconds to compile, unless told otherwise."""
 
 
 @cache
@@ -34,17 +30,6 @@ def jitted(function: Callable[..., Any], *options: Option, **settings: Any) -> A
 def options_of(*options: Option) -> dict[str, Any] | None:
     """`compiler_options` for JAX: on a CPU, those that its XLA knows."""
     return dict(filter(_applies, options)) or None
-
-
-def cached_however_quick() -> AbstractContextManager[Any]:
-    """While it lasts, this thread's programs all go to JAX's persistent cache, if that is on.
-
-    A search compiles several programs of under a second each, which JAX would not keep.
-    """
-    name = "persistent_cache_min_compile_time_secs"
-    setting: Any = getattr(sys.modules.get("jax._src.config"), name, None)
-    is_usual = callable(setting) and getattr(jax.config, f"jax_{name}") == _USUAL_THRESHOLD
-    return setting(0.0) if is_usual else nullcontext()
 
 
 def inside_jit() -> bool:

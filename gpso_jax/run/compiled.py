@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpso_jax.backend.compiling import UNOPTIMISED, Option, cached_however_quick, jitted
+from gpso_jax.backend.compiling import UNOPTIMISED, Option, jitted
 from gpso_jax.backend.memory import check_program_fits
 from gpso_jax.engine.loop import Rules, advance
 from gpso_jax.engine.run import Run
@@ -46,8 +46,7 @@ class Programs:
                 self._stretch.trace(*self._arguments(setup, traced.out_info, rules, 1))
             finally:
                 compiler.join()
-        with cached_however_quick():
-            return self._start(setup, problem, counts)
+        return self._start(setup, problem, counts)
 
     def stretch(self, setup: Setup, run: Run, rules: Rules, count: int) -> tuple[Run, jax.Array]:
         """The run after up to `count` steps, and the best value after each."""
@@ -63,5 +62,5 @@ class Programs:
 
 
 def _compile(lowered: Any) -> None:
-    with cached_however_quick(), contextlib.suppress(Exception):  # The call raises it again.
+    with contextlib.suppress(Exception):  # The call raises it again.
         lowered.compile()

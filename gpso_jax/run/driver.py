@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from gpso_jax.backend.compiling import cached_however_quick
 from gpso_jax.backend.devices import agreed, gathered, placed
 from gpso_jax.engine.loop import Rules
 from gpso_jax.engine.run import Run
@@ -110,7 +109,7 @@ class Driver:
                 if not self.watch.checkpoint.path.exists():  # Calls are kept only beside one.
                     self._save(anyway=True)
             bar = progress_bar(self.watch.progress, self.budget.iterations)
-            with cached_however_quick(), bar as show:
+            with bar as show:
                 status = self.repeat(show)
         except Interrupted:
             raise

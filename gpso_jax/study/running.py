@@ -10,7 +10,6 @@ import numpy as np
 
 from gpso_jax.backend.compiling import (
     WHOLE_KERNELS,
-    cached_however_quick,
     fills_the_cores,
     inside_jit,
     jitted,
@@ -28,10 +27,9 @@ def run_jobs(jobs: list[Job], key: Any) -> list[Outcome]:
     """`outcomes_of` the jobs, compiled."""
     busy = all(fills_the_cores(job.mesh) for job in jobs)
     outermost = not (is_traced((jobs, key)) or inside_jit())
-    with cached_however_quick():
-        if outermost and (threads := min(map(_threads_for, jobs))) > 1:
-            return _in_threads(jobs, key, threads)
-        return jitted(outcomes_of, *[WHOLE_KERNELS] * (busy and outermost))(jobs, key)
+    if outermost and (threads := min(map(_threads_for, jobs))) > 1:
+        return _in_threads(jobs, key, threads)
+    return jitted(outcomes_of, *[WHOLE_KERNELS] * (busy and outermost))(jobs, key)
 
 
 def _threads_for(job: Job) -> int:

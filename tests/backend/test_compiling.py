@@ -51,7 +51,10 @@ print(*found, events.count("cache_hits"), events.count("cache_misses"))
 @pytest.mark.slow
 @pytest.mark.core
 def test_a_second_process_compiles_nothing_if_the_cache_is_on(tmp_path):
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     command = [sys.executable, "-c", CACHED]
     first, second = (subprocess.check_output(command, env=environment).split() for _ in range(2))
     assert first[:2] == second[:2] and float(first[0]) == pytest.approx(1, abs=1e-3)
