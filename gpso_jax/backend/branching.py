@@ -63,7 +63,7 @@ def mapped(function: Callable[..., T], *trees: Any) -> T:
     )
 
 
-def once(tree: T) -> T:
+def materialize_bools(tree: T) -> T:
     """The same values, with each truth value computed in a kernel of its own.
 
     XLA would copy a long chain of logic into every kernel that uses it, and compile each copy. It

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.pytree import where
 from gpso_jax.problem.ranking import Score
 
@@ -27,7 +26,7 @@ _GAP_SHARE, _LEAST_GAP = 8, 4
 
 
 class Tally(NamedTuple):
-    """The mean and scatter of calls at one point. Arrays have the columns of `columns_of`."""
+    """The mean and scatter of calls at one point. Arrays have the columns of `Outputs.table`."""
 
     calls: jax.Array
     answers: jax.Array
@@ -136,8 +135,3 @@ class Calendar(NamedTuple):
             jnp.where(closing, self.iterations + 1, until),
             closing,
         )
-
-
-def columns_of(answer: Outputs) -> jax.Array:
-    """A row for each point: its value, its inequalities and its equalities."""
-    return jnp.concatenate([answer.value[:, None], answer.ineq, answer.eq], 1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import next_seed
 from gpso_jax.backend.branching import when
-from gpso_jax.engine.audit import FEWEST_CALLS, Audit, columns_of
+from gpso_jax.engine.audit import FEWEST_CALLS, Audit
 from gpso_jax.engine.run import Best, Run
 from gpso_jax.engine.searcher import Batch, SearchContext, Searcher
 from gpso_jax.problem.outputs import Outputs
@@ -89,9 +89,7 @@ def _told_with_noise(
     learn = partial(searcher.observe, problem, run.state, batch, context, run.draws("step"))
     state = when(~auditing, learn, run.state)
 
-    audit = audit._replace(
-        tally=where(auditing, audit.tally.added(columns_of(answer)), audit.tally)
-    )
+    audit = audit._replace(tally=where(auditing, audit.tally.added(answer.table()), audit.tally))
     found, over = Best.of_audit(problem, audit, run.counts[0]), steps == audit.until
     best = where(auditing & (over | (audit.tally.calls >= FEWEST_CALLS)), found, run.best)
     compared = over & ~audit.final

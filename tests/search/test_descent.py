@@ -5,12 +5,14 @@ import pytest
 import gpso_jax as gpso
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.engine.searcher import StartSpec
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.descent import Descent, review
 from gpso_jax.search.local.polish import Polish
-from gpso_jax.search.local.slopes import Box, Linear, Rows
+from gpso_jax.search.local.slopes import Linear
 
 BOX = Box(np.zeros(2), np.ones(2), np.zeros(2, bool), np.ones(2))
-ROWS = Rows(np.zeros(1, bool), np.full(1, 1e-6))
+CONSTRAINTS = Constraints(np.zeros(1, bool), np.full(1, 1e-6))
 
 
 def model(x, y):
@@ -30,7 +32,7 @@ def test_a_trial_is_refused_where_its_constraint_has_gone_flat(trial, accepted):
         fresh=jnp.bool_(False),
         forced=jnp.bool_(False),
     )
-    after, _ = review(descent, found, BOX, ROWS)
+    after, _ = review(descent, found, BOX, CONSTRAINTS)
     np.testing.assert_array_equal(after.iterate.x, found.x if accepted else origin.x)
 
 
@@ -43,7 +45,7 @@ def test_the_first_step_from_a_promising_start_is_short():
         state = Polish((1, 0)).start(problem, spec, draw)
         slopes = jnp.array([[10.0, 10], [10, 0]])
         descent = state.descent._replace(iterate=Linear(x0[0], jnp.array([10.0, -15]), slopes))
-        return descent.planned(Box.of(problem.space), state.tree.bounds, ROWS).x - x0[0]
+        return descent.planned(Box.of(problem.space), state.tree.bounds, CONSTRAINTS).x - x0[0]
 
     np.testing.assert_allclose(first_step(False), -2.5)
     np.testing.assert_allclose(first_step(True), -0.1)

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.surrogate.archive import Archive
 from gpso_jax.search.surrogate.regression import Prior, Sample, fit
-from gpso_jax.search.surrogate.subproblem import Limits, Region, best_step
+from gpso_jax.search.surrogate.subproblem import Region, best_step
 from gpso_jax.search.surrogate.surrogate import means
 
 RADIUS = 0.1
@@ -92,8 +93,8 @@ def test_the_step_is_the_optimum_of_the_models():
     def step(models):
         one = jnp.ones(2)
         region = Region(-one, one, 0 * one, np.zeros(2, bool), one, one / 2)
-        limits = Limits(jnp.full(1, 1e-6), np.zeros(1, bool))
-        return best_step(models, region, limits, jnp.zeros(1), jnp.bool_(False))
+        constraints = Constraints(np.zeros(1, bool), jnp.full(1, 1e-6))
+        return best_step(models, region, constraints, jnp.zeros(1), jnp.bool_(False))
 
     found = step(models)
     # Down the slope (6, 8) to the disc's edge, where |slope| = λ · 2 · 0.05.

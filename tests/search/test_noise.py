@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import gpso_jax as gpso
+from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.noise import Noise
-from gpso_jax.search.local.slopes import Box, Linear
+from gpso_jax.search.local.slopes import Linear
 
 BOX = Box(np.zeros(2), np.full(2, 4.0), np.zeros(2, bool), np.full(2, 4.0))
 

@@ -1,7 +1,9 @@
+import jax
 import numpy as np
 import pytest
 
 import gpso_jax as gpso
+from gpso_jax.search.local import gauss_newton
 
 SPACE = {"x": gpso.Real(-2, 2, shape=3), "n": gpso.Integer(1, 2)}
 REPAIRED = gpso.Hybrid(gpso.GPSO(), polish=False, restarts=False, repair=6)
@@ -59,3 +61,16 @@ def test_without_constraints_the_whole_budget_goes_to_the_search():
     bowl = gpso.Problem(lambda x: (x**2).sum(), gpso.Real(-2, 2, shape=3), host=True)
     result = gpso.solve(bowl, REPAIRED, key=0, population=20, max_evaluations=2000)
     assert (result.nfev, result.status) == (2000, gpso.Status.MAX_EVALUATIONS)
+
+
+@pytest.mark.parametrize("shape", [(2, 5), (5, 2)])
+def test_a_gauss_newton_step_is_the_least_squares_solution_of_least_norm(shape):
+    rng = np.random.default_rng(0)
+    rows, residuals = rng.normal(size=shape), rng.normal(size=shape[0])
+    expected = np.linalg.lstsq(rows, -residuals)[0]
+    np.testing.assert_allclose(jax.jit(gauss_newton.step)(rows, residuals), expected, rtol=1e-9)
+
+
+def test_broydens_rule_changes_the_slopes_only_along_the_move():
+    slopes = jax.jit(gauss_newton.broyden)(np.ones((1, 2)), np.array([[2.0, 0]]), np.array([[6.0]]))
+    np.testing.assert_allclose(slopes, [[3, 1]])

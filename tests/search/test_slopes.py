@@ -3,17 +3,17 @@ import numpy as np
 
 import gpso_jax as gpso
 from gpso_jax.search.local import slopes
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.stencil import Stencil
 
 SPACE = gpso.Problem(jnp.sum, [(0, 2), (0, 10), (3, 3)], integrality=[False, True, False]).space
 
 
 def model_at(function, x):
-    box, x, columns = slopes.Box.of(SPACE), jnp.array(x, float), np.arange(3)
-    centre, neighbours = box.whole(x), box.neighbours(x, 1, True)
-    probes = slopes.star(centre, neighbours, columns)
-    rises = jnp.stack([function(probe) - function(centre) for probe in probes])[:, None]
-    rates = slopes.differences(box, centre, neighbours, rises, columns)
-    return probes, slopes.extended(box, x, function(centre)[None], rates), box
+    box, x, columns = Box.of(SPACE), jnp.array(x, float), np.arange(3)
+    stencil = Stencil.of(box.whole(x), box.neighbours(x, 1, True), columns)
+    table = jnp.stack([function(point) for point in stencil.points])[:, None]
+    return stencil.points, slopes.extended(box, x, table[0], stencil.slopes(table, box.unit)), box
 
 
 def test_a_relaxed_integer_gets_the_line_between_its_whole_values():

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.backend.branching import once
+from gpso_jax.backend.branching import materialize_bools
 from gpso_jax.search.local import settings
+from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.descent import Descent
+from gpso_jax.search.local.linear import finite
 from gpso_jax.search.local.planning import Plan
 from gpso_jax.search.local.rounds import Round, Tactics
-from gpso_jax.search.local.slopes import Box, finite
 from gpso_jax.search.local.termination import Verdict
 from gpso_jax.search.local.tree import Tree, root_node
 
@@ -31,7 +32,7 @@ def branch(
     )
     solved = ended | verdict.feasible & (verdict.gain <= gap)
     solved |= descent.age >= settings.STEPS_PER_NODE
-    solved = once(solved & free.any() & ~verdict.failed & ~descent.forced)
+    solved = materialize_bools(solved & free.any() & ~verdict.failed & ~descent.forced)
     tree = tree.observe(jnp.where(verdict.failed, cutoff, cost), solved | ended)
 
     fractional = free & (abs(x - jnp.round(x)) > settings.WHOLE)

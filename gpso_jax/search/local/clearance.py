@@ -13,10 +13,13 @@ import numpy as np
 
 from gpso_jax.problem.pytree import where
 from gpso_jax.search.local import settings
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.descent import Descent, review
-from gpso_jax.search.local.linear import dot
+from gpso_jax.search.local.linear import dot, finite
 from gpso_jax.search.local.planning import Plan
-from gpso_jax.search.local.slopes import Box, Linear, Rows, finite
+from gpso_jax.search.local.slopes import Linear
+from gpso_jax.search.local.stencil import Stencil
 from gpso_jax.search.local.termination import Verdict
 
 _OVERSHOOT = 1.25
@@ -28,16 +31,6 @@ _MOST_MISSES = 12
 """After this many trials in a row that were ruled out, no allowed point is near."""
 _NEAR = 3
 """A constraint within this many probes' lengths turns the probes away."""
-
-
-class Star(NamedTuple):
-    """A trial and its probes."""
-
-    table: jax.Array
-    """Their values, the trial's in the first row."""
-    neighbours: jax.Array
-    columns: np.ndarray
-    """The coordinate that each probe moved."""
 
 
 class Clearance(NamedTuple):
@@ -57,17 +50,22 @@ class Clearance(NamedTuple):
         return cls(jnp.zeros(constraints, bool), nothing, nothing, jnp.int32(0))
 
     def reviewed(
-        self, descent: Descent, found: Linear, star: Star, box: Box, rows: Rows
+        self,
+        descent: Descent,
+        found: Linear,
+        stencil: Stencil,
+        table: jax.Array,
+        box: Box,
+        constraints: Constraints,
     ) -> tuple["Clearance", Descent, Verdict]:
         """`review`, for a trial that may have been ruled out, as may any of its probes."""
-        origin, table = descent.iterate, star.table
-        ruling = jnp.isnan(table[:, :1]) & (table[:, 1:] > 0) & ~rows.equality[None]
+        origin = descent.iterate
+        ruling = jnp.isnan(table[:, :1]) & (table[:, 1:] > 0) & ~constraints.equality[None]
         ruled, kept = ruling[0].any(), self.kept | ruling.any(0)
-        gaps = jnp.isnan(table[1:] - table[:1]).T
-        missing = jnp.zeros(found.slopes.shape, bool).at[:, star.columns].set(gaps)
+        missing = stencil.by_coordinate(jnp.isnan(table[1:] - table[:1]).T)
         older = jnp.where(descent.fresh, 0, origin.slopes)
         found = found._replace(slopes=jnp.where(missing, older, found.slopes))
-        reviewed, verdict = review(descent, found, box, rows)
+        reviewed, verdict = review(descent, found, box, constraints)
 
         misses = jnp.where(ruled, self.misses + 1, 0)
         foreseen = origin.values + dot(origin.slopes, (found.x - origin.x) / box.unit)
@@ -82,20 +80,24 @@ class Clearance(NamedTuple):
         going = Verdict(jnp.full_like(verdict.gain, jnp.inf), *(jnp.bool_(False),) * 3)
         descent, verdict = where(again, (retried, going), (reviewed, verdict))
 
-        steps = jnp.where(box.integer, 0, star.neighbours - found.x) / box.unit
+        steps = jnp.where(box.integer, 0, (stencil.points - stencil.centre[None]).sum(0)) / box.unit
         room = (descent.iterate.slopes[1:] * steps[None]).max(1, initial=0)
         misses = jnp.where(verdict.failed | verdict.finished, 0, misses)
         return Clearance(kept, correction, _OVERSHOOT * room, misses), descent, verdict
 
     def planned(
-        self, descent: Descent, box: Box, bounds: tuple[jax.Array, jax.Array], rows: Rows
+        self,
+        descent: Descent,
+        box: Box,
+        bounds: tuple[jax.Array, jax.Array],
+        constraints: Constraints,
     ) -> Plan:
         """The next trial, inside the constraints that have no tolerance."""
         x, values, slopes = descent.iterate
         rounding = 4 * float(np.finfo(x.dtype).eps) * dot(abs(slopes[1:]), abs(x) / box.unit)
         margin = jnp.where(self.kept, self.correction + self.room + rounding, 0)
         moved = Linear(x, values.at[1:].add(margin), slopes)
-        return descent._replace(iterate=moved).planned(box, bounds, rows)
+        return descent._replace(iterate=moved).planned(box, bounds, constraints)
 
     def turned(self, descent: Descent, neighbours: jax.Array, box: Box) -> jax.Array:
         """The trial's neighbours, on the side that leads away from the constraints nearby."""

@@ -16,14 +16,15 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, take
 from gpso_jax.problem.ranking import Score
 from gpso_jax.search.local import settings
-from gpso_jax.search.local.slopes import Box
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.stencil import Stencil
 
 _GOLDEN = (5**0.5 - 1) / 2
 """Its multiples fill the unit interval evenly, where random numbers would leave gaps."""
 
 
-class Star(NamedTuple):
-    """A centre, and for some of its coordinates another value to try."""
+class Scan(NamedTuple):
+    """The state of the coordinate search. Its first three fields make a `Stencil`."""
 
     centre: Candidate
     """With the score of the best point that it was made from."""
@@ -42,19 +43,17 @@ class Coordinates(Searcher):
     def size(self, problem: Problem) -> int:
         return 1 + self.probes
 
-    def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Star:
+    def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Scan:
         centre = Candidate(spec.positions(1, draw)[0], Score.worst((), spec.constrained))
         phase = draw.stream("coordinates").uniform(centre.position.shape)
         return self._around(problem, centre, jnp.arange(self.probes, dtype=jnp.int32), phase)
 
-    def suggest(self, problem: Problem, state: Star) -> jax.Array:
-        centre = state.centre.position
-        moved = state.columns[:, None] == jnp.arange(len(centre), dtype=jnp.int32)[None]
-        return jnp.vstack([centre, jnp.where(moved, state.values[:, None], centre[None])])
+    def suggest(self, problem: Problem, state: Scan) -> jax.Array:
+        return Stencil(state.centre.position, state.columns, state.values).points
 
     def observe(
-        self, problem: Problem, state: Star, batch: Batch, context: SearchContext, draw: Draws
-    ) -> Star:
+        self, problem: Problem, state: Scan, batch: Batch, context: SearchContext, draw: Draws
+    ) -> Scan:
         centre = state.centre.position
         paid = take(batch.score, slice(1, None)).beats(take(batch.score, 0))
         joined = centre.at[state.columns].set(jnp.where(paid, state.values, centre[state.columns]))
@@ -63,12 +62,12 @@ class Coordinates(Searcher):
         columns = (state.columns + self.probes) % problem.space.size
         return self._around(problem, Candidate(centre, context.best.score), columns, state.phase)
 
-    def leader(self, state: Star) -> Candidate:
+    def leader(self, state: Scan) -> Candidate:
         return state.centre
 
     def _around(
         self, problem: Problem, centre: Candidate, columns: jax.Array, phase: jax.Array
-    ) -> Star:
+    ) -> Scan:
         box = Box(*(jnp.asarray(part)[columns] for part in Box.of(problem.space)))
         turned = (phase[columns] + _GOLDEN) % 1
         length = box.unit * settings.NEAREST_PROBE ** ((2 * turned % 1) ** 2)
@@ -76,4 +75,4 @@ class Coordinates(Searcher):
         x = box.whole(centre.position[columns])
         up = (x < box.high) & ((turned < 0.5) | (x <= box.low))
         values = clipped(x + jnp.where(up, length, -length), box.low, box.high)
-        return Star(centre, columns, values, phase.at[columns].set(turned))
+        return Scan(centre, columns, values, phase.at[columns].set(turned))

@@ -9,8 +9,9 @@ from jax import lax
 
 from gpso_jax.problem.pytree import take, where
 from gpso_jax.search.local import settings
-from gpso_jax.search.local.linear import diagonal, dot
-from gpso_jax.search.local.slopes import Box, Linear, finite
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.linear import diagonal, dot, finite
+from gpso_jax.search.local.slopes import Linear
 
 
 def secant(old: Linear, new: Linear, multipliers: jax.Array, box: Box) -> tuple[jax.Array, ...]:

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 
 from gpso_jax.problem.pytree import where
 from gpso_jax.search.local import settings, termination, trust_region
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.curvature import damped_bfgs, secant
 from gpso_jax.search.local.merit import is_stranded, judge
 from gpso_jax.search.local.planning import Plan, Region, plan
-from gpso_jax.search.local.slopes import Box, Linear, Rows
+from gpso_jax.search.local.slopes import Linear
 from gpso_jax.search.local.termination import Trial, Verdict
 
 
@@ -54,10 +56,12 @@ class Descent(NamedTuple):
             stalls=jnp.int32(0),
         )
 
-    def planned(self, box: Box, bounds: tuple[jax.Array, jax.Array], rows: Rows) -> Plan:
+    def planned(
+        self, box: Box, bounds: tuple[jax.Array, jax.Array], constraints: Constraints
+    ) -> Plan:
         """The next trial, within `bounds` and the trust region."""
         region = Region(*bounds, self.radius * trust_region.reach(box, self.iterate.x))
-        new = plan(self.iterate, self.hessian, box, region, *rows)
+        new = plan(self.iterate, self.hessian, box, region, constraints)
         kept = settings.PENALTY_DECAY * self.plan.penalties
         kept = jnp.where(self.plan.blocked | self.forced, 0, kept)
         return new._replace(penalties=jnp.maximum(new.penalties, kept))
@@ -81,20 +85,22 @@ class Descent(NamedTuple):
         )
 
 
-def review(descent: Descent, found: Linear, box: Box, rows: Rows) -> tuple[Descent, Verdict]:
+def review(
+    descent: Descent, found: Linear, box: Box, constraints: Constraints
+) -> tuple[Descent, Verdict]:
     """Accept or reject the trial point, and learn from what was `found` there."""
     origin, planned, fresh, forced = descent.iterate, descent.plan, descent.fresh, descent.forced
     values = jnp.stack([origin.values, descent.previous, planned.values, found.values])
     span = (abs(found.x - origin.x) / box.unit).max()
-    stranded = is_stranded(found, span, rows) & ~planned.blocked
-    judgement = judge(values, planned.penalties, rows.equality, forced, stranded)
+    stranded = is_stranded(found, span, constraints) & ~planned.blocked
+    judgement = judge(values, planned.penalties, constraints, forced, stranded)
     length = (abs(found.x - origin.x) / trust_region.reach(box, origin.x)).max()
     binding = trust_region.is_binding(descent.radius, length)
     trial = Trial(origin, planned, found, judgement, length, binding, fresh, forced)
 
     iterate = where(judgement.accepted, found, origin)
-    exact = termination.is_exact(trial, rows)
-    stalls = termination.count_stalls(descent.stalls, trial, exact, rows)
+    exact = termination.is_exact(trial, constraints)
+    stalls = termination.count_stalls(descent.stalls, trial, exact, constraints)
     improved = judgement.accepted & ~forced & (judgement.actual > 0)
     s, y = secant(origin, found, planned.multipliers, box)
     reviewed = Descent(
@@ -108,4 +114,6 @@ def review(descent: Descent, found: Linear, box: Box, rows: Rows) -> tuple[Desce
         age=descent.age + 1,
         stalls=stalls,
     )
-    return reviewed, termination.verdict(trial, iterate, exact, stalls, descent.age, box, rows)
+    return reviewed, termination.verdict(
+        trial, iterate, exact, stalls, descent.age, box, constraints
+    )

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gpso_jax.search.local.slopes import Box, Linear, finite
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.slopes import Linear
+from gpso_jax.search.local.stencil import Stencil
 
 
 class Gauge(NamedTuple):
@@ -26,19 +28,12 @@ class Gauge(NamedTuple):
         """Forward differences of `rows` values."""
         return cls(x, jnp.zeros((2, rows, len(x))), jnp.int32(0), spacing, jnp.bool_(False))
 
-    def points(self, box: Box, probes: int) -> jax.Array:
-        """The next batch: `x`, and then a neighbour for each of its coordinates."""
-        columns, probed = self._probed(box, probes)
-        moved = columns[:, None] == jnp.arange(len(self.x), dtype=jnp.int32)[None]
-        return jnp.vstack([self.x, jnp.where(moved, probed[:, None], self.x[None])])
-
     def measured(self, box: Box, table: jax.Array) -> tuple["Gauge", Linear, jax.Array]:
         """The gauge after the values of a batch, the model at `x`, and whether it is complete."""
         probes, done = len(table) - 1, self.done + 1
-        (columns, probed), batches = self._probed(box, probes), self._batches(probes)
-        lengths = (probed - self.x[columns]) / box.unit[columns]
-        rates = finite((table[1:] - table[:1]).T / lengths[None])
-        corner = (self.done // batches, jnp.int32(0), columns[0])
+        stencil, batches = self.stencil(box, probes), self._batches(probes)
+        rates = stencil.slopes(table, box.unit)
+        corner = (self.done // batches, jnp.int32(0), stencil.columns[0])
         sides = lax.dynamic_update_slice(self.sides, rates[None], corner)
         model = Linear(self.x, table[0], jnp.where(self.central, sides.mean(0), sides[0]))
         complete = done >= jnp.where(self.central, 2 * batches, batches)
@@ -47,12 +42,12 @@ class Gauge(NamedTuple):
     def _batches(self, probes: int) -> int:
         return -(-len(self.x) // probes)
 
-    def _probed(self, box: Box, probes: int) -> tuple[jax.Array, jax.Array]:
-        """The coordinates of the next batch, and the values that they are probed at."""
+    def stencil(self, box: Box, probes: int) -> Stencil:
+        """The next batch: `x`, and a neighbour for each of `probes` coordinates."""
         batches = self._batches(probes)
         first = jnp.minimum(self.done % batches * probes, len(self.x) - probes)
         forward = box.neighbours(self.x, self.spacing, True)
         backward = self.x - (forward - self.x)
         back = (self.done >= batches) & (box.low <= backward) & (backward <= box.high)
         probed = lax.dynamic_slice_in_dim(jnp.where(back, backward, forward), first, probes)
-        return first + jnp.arange(probes, dtype=jnp.int32), probed
+        return Stencil(self.x, first + jnp.arange(probes, dtype=jnp.int32), probed)

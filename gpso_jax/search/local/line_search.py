@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.search.local import settings
-from gpso_jax.search.local.slopes import finite
+from gpso_jax.search.local.linear import finite
 
 
 def lengths(longest: jax.Array, count: int) -> jax.Array:

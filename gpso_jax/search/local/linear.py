@@ -47,3 +47,8 @@ def factorize(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
     both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
     inverse = lax.scan(lambda both, k: (eliminate(k, both), None), both, index)[0][:, size:]
     return lambda b: dot(dot(inverse, b), inverse)
+
+
+def finite(array: jax.Array) -> jax.Array:
+    """`array` with 0 for NaN and infinity."""
+    return jnp.where(jnp.isfinite(array), array, 0)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.backend.branching import once
+from gpso_jax.backend.branching import materialize_bools
 from gpso_jax.search.local import settings
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.linear import dot
-from gpso_jax.search.local.slopes import Linear, Rows, violations
+from gpso_jax.search.local.slopes import Linear
 
 
 class Judgement(NamedTuple):
@@ -31,24 +32,24 @@ class Judgement(NamedTuple):
         return jnp.where(self.defined, self.actual / jnp.maximum(self.predicted, least), -1)
 
 
-def merit(values: jax.Array, penalties: jax.Array, equality: np.ndarray) -> jax.Array:
+def merit(values: jax.Array, penalties: jax.Array, constraints: Constraints) -> jax.Array:
     """φ for each row of values: the cost, then the constraints."""
-    return values[:, 0] + dot(violations(values[:, 1:], equality[None]), penalties)
+    return values[:, 0] + dot(constraints.violations(values), penalties)
 
 
-def is_stranded(found: Linear, length: jax.Array, rows: Rows) -> jax.Array:
+def is_stranded(found: Linear, length: jax.Array, constraints: Constraints) -> jax.Array:
     """Whether a step of this length has ended where a violated constraint shows no way back.
 
     A constraint that levels off, as a product does at zero, can cost less in φ than the step gains.
     """
     mended = settings.WAY_BACK * length * abs(found.slopes[1:]).sum(1)
-    return (violations(found.values[1:], rows.equality) > rows.tolerance + mended).any()
+    return (constraints.violations(found.values) > constraints.tolerance + mended).any()
 
 
 def judge(
     values: jax.Array,
     penalties: jax.Array,
-    equality: np.ndarray,
+    constraints: Constraints,
     forced: jax.Array,
     stranded: jax.Array,
 ) -> Judgement:
@@ -56,9 +57,9 @@ def judge(
 
     A `forced` trial is accepted if it has values at all.
     """
-    current, previous, expected, reached = merit(values, penalties, equality)
+    current, previous, expected, reached = merit(values, penalties, constraints)
     defined = jnp.isfinite(values[3]).all()
     # A good step along a curved constraint can raise φ for a moment (the Maratos effect).
-    to_beat = jnp.maximum(current, previous) if len(equality) else current
-    accepted = once(defined & (forced | (reached < to_beat) & ~stranded))
+    to_beat = jnp.maximum(current, previous) if len(penalties) else current
+    accepted = materialize_bools(defined & (forced | (reached < to_beat) & ~stranded))
     return Judgement(defined, accepted, current, current - expected, current - reached)

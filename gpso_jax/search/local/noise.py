@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.backend.branching import once
+from gpso_jax.backend.branching import materialize_bools
 from gpso_jax.search.local import settings
-from gpso_jax.search.local.slopes import Box, Linear
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.slopes import Linear
 
 
 class Noise(NamedTuple):
@@ -53,6 +54,6 @@ class Noise(NamedTuple):
             noisy & self.suspected, jnp.sqrt(level), jnp.where(rounded, settings.WIDE_DIFFERENCE, 0)
         )
         measuring = narrow & (self.width == 0)
-        noticed = once(measuring & (width.max() > 0))
+        noticed = materialize_bools(measuring & (width.max() > 0))
         width = jnp.where(noticed, jnp.minimum(width.max(), settings.WIDEST_DIFFERENCE), self.width)
         return Noise(width, noisy & measuring), noticed

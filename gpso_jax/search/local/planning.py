@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.search.local import settings
-from gpso_jax.search.local.linear import diagonal, dot
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
+from gpso_jax.search.local.linear import diagonal, dot, finite
 from gpso_jax.search.local.quadratic import Program, price, solve_program
-from gpso_jax.search.local.slopes import Box, Linear, finite, violations
+from gpso_jax.search.local.slopes import Linear
 
 
 class Region(NamedTuple):
@@ -44,11 +46,10 @@ def plan(
     hessian: jax.Array,
     box: Box,
     region: Region,
-    equality: np.ndarray,
-    tolerance: jax.Array,
+    constraints: Constraints,
 ) -> Plan:
     """The best point of the local model in a region."""
-    x, values, slopes = iterate
+    (x, values, slopes), (equality, tolerance) = iterate, constraints
     eps = float(np.finfo(x.dtype).eps)
     centre = jnp.clip(x, region.low, region.high)
     low = jnp.maximum(region.low, centre - region.reach)
@@ -88,7 +89,7 @@ def plan(
     # Multipliers that only reflect the price of violation say nothing about curvature.
     trusted = abs(multipliers).max(initial=0) < price(x.dtype) / 2
     at_edge = (trial == low) & (low > region.low) | (trial == high) & (high < region.high)
-    left = violations(expected[1:], equality)
+    left = constraints.violations(expected)
     return Plan(
         x=trial,
         values=expected,

@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.backend.branching import once, when
+from gpso_jax.backend.branching import materialize_bools, when
 from gpso_jax.engine.searcher import Batch, Candidate, SearchContext, Searcher, StartSpec
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.problem.space import Space
 from gpso_jax.search.local import settings, slopes
 from gpso_jax.search.local.branching import branch, is_hopeless
-from gpso_jax.search.local.clearance import Clearance, Star
+from gpso_jax.search.local.clearance import Clearance
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.descent import Descent, review
 from gpso_jax.search.local.noise import Noise
 from gpso_jax.search.local.rounds import Block, History, Round, first_round, next_round
 from gpso_jax.search.local.settings import Odds
-from gpso_jax.search.local.slopes import Linear, Rows
+from gpso_jax.search.local.slopes import Linear
+from gpso_jax.search.local.stencil import Stencil
 from gpso_jax.search.local.tree import Tree
 
 
@@ -75,25 +77,26 @@ class Polish(Searcher):
         )
 
     def suggest(self, problem: Problem, state: Polishing) -> jax.Array:
-        block = state.block(problem.space)
-        centre = block.box.whole(state.descent.plan.x)
-        columns = np.concatenate([[-1], self._probed(problem)])
-        return block.place(slopes.star(centre, state.neighbours, columns))
+        return state.block(problem.space).place(self._stencil(problem, state).points)
 
     def observe(
         self, problem: Problem, state: Polishing, batch: Batch, context: SearchContext, draw: Draws
     ) -> Polishing:
-        space, rows, draw = problem.space, Rows.of(problem, self.counts), draw.stream("polish")
+        space, constraints, draw = (
+            problem.space,
+            Constraints.of(problem, self.counts),
+            draw.stream("polish"),
+        )
         box, tree, nodes = state.block(space).box, state.tree, state.nodes
         history = state.history.seeing(batch.best)
         found, clearance = self._model(problem, state, batch), state.clearance
         if clearance is None:
-            descent, verdict = review(state.descent, found, box, rows)
+            descent, verdict = review(state.descent, found, box, constraints)
         else:
-            star = Star(
-                slopes.table(problem, batch.answer), state.neighbours, self._probed(problem)
+            probed = self._stencil(problem, state), batch.answer.table(problem.maximize)
+            clearance, descent, verdict = clearance.reviewed(
+                state.descent, found, *probed, box, constraints
             )
-            clearance, descent, verdict = clearance.reviewed(state.descent, found, star, box, rows)
         cutoff = history.cutoff(state.round)
         over, noise = verdict.failed | verdict.finished, state.noise
         measures = not (problem.autodiff or space.integer.all())
@@ -107,17 +110,17 @@ class Polish(Searcher):
             nodes += solved.astype(jnp.int32)
 
         plan = descent.planned if clearance is None else partial(clearance.planned, descent)
-        planned = when(~over, lambda: plan(box, tree.bounds, rows), descent.plan)
+        planned = when(~over, lambda: plan(box, tree.bounds, constraints), descent.plan)
         relaxed = (box.integer & (tree.bounds[0] < tree.bounds[1])).any()
         dear = is_hopeless(descent, planned, cutoff, state.round, relaxed, nodes > 0, history.idle)
-        pruned = once(~over & dear)
+        pruned = materialize_bools(~over & dear)
         if space.integer.any():
             tree = tree.observe(jnp.where(planned.blocked, cutoff, planned.values[0]), pruned)
         descent = descent._replace(plan=planned)
         over |= pruned
         if measures:  # What the descent has learnt is noise, so it starts again where it stands.
             descent = descent.renewed(noticed).moved(descent.iterate.x, noticed, noticed)
-            over = once(over & ~noticed)
+            over = materialize_bools(over & ~noticed)
         state = state._replace(
             descent=descent, tree=tree, history=history, nodes=nodes, noise=noise
         )
@@ -141,6 +144,11 @@ class Polish(Searcher):
             return np.arange(size)
         return np.flatnonzero(integer)
 
+    def _stencil(self, problem: Problem, state: Polishing) -> Stencil:
+        """The nearest whole point to the trial, and its probes."""
+        centre = state.block(problem.space).box.whole(state.descent.plan.x)
+        return Stencil.of(centre, state.neighbours, self._probed(problem))
+
     def _model(self, problem: Problem, state: Polishing, batch: Batch) -> Linear:
         """The local model at the trial point."""
         block, x = state.block(problem.space), state.descent.plan.x
@@ -148,11 +156,10 @@ class Polish(Searcher):
         if problem.autodiff and problem.space.model is not None:
             # The probes then serve only to try the nearest whole points.
             return slopes.differentiated(problem, box, x, block.place)
-        centre, table = box.whole(x), slopes.table(problem, batch.answer)
-        rises = table[1:] - table[:1]
-        rates = slopes.differences(box, centre, state.neighbours, rises, self._probed(problem))
+        stencil, table = self._stencil(problem, state), batch.answer.table(problem.maximize)
+        rates = stencil.by_coordinate(stencil.slopes(table, box.unit))
         if problem.autodiff:
-            exact = slopes.differentiated(problem, box, centre, block.place).slopes
+            exact = slopes.differentiated(problem, box, stencil.centre, block.place).slopes
             rates = jnp.where(box.integer[None], rates, exact)
         return slopes.extended(box, x, table[0], rates)
 
@@ -172,7 +179,10 @@ class Polish(Searcher):
             tree, waiting = tree.pop(cutoff, over)
             integers = min(int(space.integer.sum()), size)
             limit = settings.NODES_PER_ROUND[0] + state.round.tactics.effort * integers
-            ends, exhausted = once(over & ~(waiting & (nodes.astype(float) < limit))), ~waiting
+            ends, exhausted = (
+                materialize_bools(over & ~(waiting & (nodes.astype(float) < limit))),
+                ~waiting,
+            )
         # Blocks overlap by a little, so that their edges shift from one pass to the next.
         block = (state.round.offset + size - 1) % space.size, size
         history, round_, root = next_round(

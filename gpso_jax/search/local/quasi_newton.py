@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.backend.branching import once, when
+from gpso_jax.backend.branching import materialize_bools, when
 from gpso_jax.engine.searcher import Batch, Candidate, SearchContext, Searcher, StartSpec
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.search.local import settings, slopes
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.curvature import Pairs
 from gpso_jax.search.local.linear import dot
 from gpso_jax.search.local.rounds import History, Round, first_round, next_round
 from gpso_jax.search.local.settings import Odds
-from gpso_jax.search.local.slopes import Box, Linear
+from gpso_jax.search.local.slopes import Linear
 from gpso_jax.search.local.termination import longest_descent
 from gpso_jax.search.local.walk import Outcome, Walk
 
@@ -57,18 +59,18 @@ class QuasiNewton(Searcher):
         self, problem: Problem, state: Walking, batch: Batch, context: SearchContext, draw: Draws
     ) -> Walking:
         space, draw = problem.space, draw.stream("quasi-Newton")
-        box, equality = state.round.box(space), slopes.equality_mask(self.counts)
-        table, history = slopes.table(problem, batch.answer), state.history.seeing(batch.best)
+        box, constraints = state.round.box(space), Constraints.of(problem, self.counts)
+        table, history = batch.answer.table(problem.maximize), state.history.seeing(batch.best)
         old, found, complete = _measured(problem, state.walk, box, table)
-        walk, outcome = once(old.judged(table, complete, box, equality))
+        walk, outcome = materialize_bools(old.judged(table, complete, box, constraints))
         s, y, direct = old.secant(found, box)
-        over = once(_is_over(old, found, outcome, direct, history, state.round))
+        over = materialize_bools(_is_over(old, found, outcome, direct, history, state.round))
 
         forget = over | outcome.stalled & (old.stalls + 1 == settings.STALLS_TO_FORGET)
         pairs = state.pairs.updated(s, y, outcome.accepted & (old.length > 0), forget)
         walk = when(
             outcome.accepted,
-            lambda: old.onward(found, outcome.gain, direct, pairs, box, equality),
+            lambda: old.onward(found, outcome.gain, direct, pairs, box, constraints),
             walk,
         )
         walk = where(outcome.stalled, walk.in_doubt(box, draw.uniform(())), walk)

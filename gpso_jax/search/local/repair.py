@@ -17,9 +17,12 @@ from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, where
 from gpso_jax.problem.ranking import Score, score
-from gpso_jax.search.local import slopes
-from gpso_jax.search.local.linear import diagonal, dot, factorize
-from gpso_jax.search.local.slopes import Box
+from gpso_jax.search.local import gauss_newton
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
+from gpso_jax.search.local.linear import dot
+from gpso_jax.search.local.slopes import differentiated
+from gpso_jax.search.local.stencil import Stencil
 from gpso_jax.search.population import Flock, Population
 
 
@@ -97,13 +100,15 @@ class Repaired(Searcher):
         return state.first is not None or state.repair is not None
 
 
+def _stencil(problem: Problem, x: jax.Array) -> Stencil:
+    """The probes of a particle's real variables."""
+    return Stencil.of(x, Box.of(problem.space).neighbours(x, 1, True), _real(problem))
+
+
 def _probes(problem: Problem, positions: jax.Array) -> jax.Array:
     """The positions that measure every particle's slopes by finite differences."""
-    box = Box.of(problem.space)
-    stars = jax.vmap(lambda x: slopes.star(x, box.neighbours(x, 1, True), _real(problem)))(
-        positions
-    )
-    return stars.reshape(-1, positions.shape[1])
+    probes = jax.vmap(lambda x: _stencil(problem, x).points[1:])(positions)
+    return probes.reshape(-1, positions.shape[1])
 
 
 def _begin(
@@ -112,59 +117,45 @@ def _begin(
     """Begin from evaluated positions and their probes, or None with exact derivatives."""
     box, count = Box.of(problem.space), len(positions)
 
-    def differences(x: jax.Array, rises: jax.Array) -> jax.Array:
-        return slopes.differences(box, x, box.neighbours(x, 1, True), rises, _real(problem))
+    def differences(x: jax.Array, own: jax.Array, probes: jax.Array) -> jax.Array:
+        stencil = _stencil(problem, x)
+        return stencil.by_coordinate(stencil.slopes(jnp.vstack([own, probes]), box.unit))
 
     if probed is None:
-        rates = jax.vmap(lambda x: slopes.differentiated(problem, box, x, lambda x: x).slopes)(
-            positions
-        )
+        rates = jax.vmap(lambda x: differentiated(problem, box, x, lambda x: x).slopes)(positions)
     else:
-        table = slopes.table(problem, probed).reshape(count, len(_real(problem)), -1)
-        rates = jax.vmap(differences)(positions, table - slopes.table(problem, answer)[:, None])
+        table = probed.table().reshape(count, len(_real(problem)), -1)
+        rates = jax.vmap(differences)(positions, answer.table(), table)
     rates = jnp.where(box.integer[None, None], 0, rates[:, 1:])
-    return Repair(positions, answer, rates, jnp.full(count, _least_damping(positions), float))
+    return Repair(positions, answer, rates, jnp.zeros(count, float))
 
 
 def _gauss_newton(problem: Problem, repair: Repair) -> jax.Array:
     """Each particle's next position."""
     space, box = problem.space, Box.of(problem.space)
-    equality = slopes.equality_mask((repair.answer.ineq.shape[1], repair.answer.eq.shape[1]))
+    equality = Constraints.of(problem, repair.answer.counts).equality
 
     def move(x: jax.Array, values: jax.Array, rates: jax.Array, damping: jax.Array) -> jax.Array:
-        weights = jnp.where(equality | (values > 0), slopes.finite(1 / abs(rates).sum(1)), 0)
-        rows, residual = weights[:, None] * rates, slopes.finite(weights * values)
-        downhill = -dot(residual, rows)
-        pinned = jnp.where(downhill > 0, x >= box.high, x <= box.low)
-        rows = jnp.where(pinned[None], 0, rows)
-        solve = factorize(dot(rows.T, rows) + diagonal(jnp.full_like(x, damping)))
-        step = slopes.finite(solve(jnp.where(pinned, 0, downhill)) * box.unit)
-        return jnp.clip(x + step, space.low, space.high)
+        rows, residuals = gauss_newton.violated(rates, values, equality)
+        pinned = jnp.where(dot(residuals, rows) < 0, x >= box.high, x <= box.low)
+        step = gauss_newton.step(jnp.where(pinned[None], 0, rows), residuals, damping)
+        return jnp.clip(x + step * box.unit, space.low, space.high)
 
-    values = slopes.table(problem, repair.answer)[:, 1:]
+    values = repair.answer.table()[:, 1:]
     return jax.vmap(move)(repair.position, values, repair.slopes, repair.damping)
 
 
 def _update(problem: Problem, repair: Repair, positions: jax.Array, answer: Outputs) -> Repair:
     """Keep the evaluated steps that helped."""
-
-    def secant(rates: jax.Array, step: jax.Array, rise: jax.Array) -> jax.Array:
-        surprise = rise - dot(rates, step)
-        return rates + slopes.finite(surprise[:, None] * step[None] / dot(step, step))
-
     steps = (positions - repair.position) / Box.of(problem.space).unit[None]
-    rises = (slopes.table(problem, answer) - slopes.table(problem, repair.answer))[:, 1:]
+    rises = (answer.table() - repair.answer.table())[:, 1:]
     better = score(problem, answer).beats(score(problem, repair.answer))
     return Repair(
         *where(better, (positions, answer), (repair.position, repair.answer)),
-        slopes=jax.vmap(secant)(repair.slopes, steps, rises),
-        damping=jnp.where(better, _least_damping(positions), 10 * repair.damping + 0.01),
+        slopes=jax.vmap(gauss_newton.broyden)(repair.slopes, steps[:, None], rises[:, None]),
+        damping=jnp.where(better, 0, 10 * repair.damping + 0.01),
     )
 
 
 def _real(problem: Problem) -> np.ndarray:
     return np.flatnonzero(~problem.space.integer)
-
-
-def _least_damping(positions: jax.Array) -> float:
-    return float(np.finfo(positions.dtype).eps) ** 0.6

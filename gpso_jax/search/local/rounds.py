@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.backend.branching import once
+from gpso_jax.backend.branching import materialize_bools
 from gpso_jax.engine.searcher import Candidate, SearchContext, StartSpec
 from gpso_jax.problem.pytree import where
 from gpso_jax.problem.ranking import Score
 from gpso_jax.problem.space import Space
 from gpso_jax.search.local import settings
+from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.settings import Odds
-from gpso_jax.search.local.slopes import Box
 from gpso_jax.search.local.tree import root_node
 
 
@@ -151,12 +151,12 @@ def next_round(
     box, size, mixed = Box.of(space), space.size, space.integer.any()
     follow, anywhere, extent, strength = draw.uniform((4,))
     fixed_steps, steps_each, counted = settings.STALE_STEPS
-    stale = once(history.idle >= fixed_steps + steps_each * min(size, counted))
+    stale = materialize_bools(history.idle >= fixed_steps + steps_each * min(size, counted))
     nothing = Score.worst((), history.record.excess is not None)
     incumbent = history.incumbent._replace(score=where(stale, nothing, history.incumbent.score))
     leader = where(context.best.score.beats(history.record), context.best, context.lead)
     follows = leader.score.beats(incumbent.score) & ~stale | (follow < odds.follow)
-    follows = once(follows & (leader.score.cost != history.followed))
+    follows = materialize_bools(follows & (leader.score.cost != history.followed))
     random = ~follows & (stale | (anywhere < (odds.random_if_mixed if mixed else odds.random)))
 
     start_low, start_high = space.start_box

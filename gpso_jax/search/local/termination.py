@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.backend.branching import once
+from gpso_jax.backend.branching import materialize_bools
 from gpso_jax.search.local import settings
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.linear import dot
 from gpso_jax.search.local.merit import Judgement
 from gpso_jax.search.local.planning import Plan
-from gpso_jax.search.local.slopes import Box, Linear, Rows, violations
+from gpso_jax.search.local.slopes import Linear
 
 
 class Trial(NamedTuple):
@@ -43,25 +45,27 @@ class Verdict(NamedTuple):
     """Whether the constraints nearly hold."""
 
 
-def is_exact(trial: Trial, rows: Rows) -> jax.Array:
+def is_exact(trial: Trial, constraints: Constraints) -> jax.Array:
     """Whether the model was exact and the step ran its course, so that no more is to be found."""
     found, eps = trial.found, float(np.finfo(trial.length.dtype).eps)
     scale = abs(found.values - trial.origin.values) + eps**0.25 * abs(found.values)
     error = settings.EXACT_SLOPE * abs(found.slopes).sum(1) * trial.length
     close = abs(found.values - trial.plan.values) <= settings.EXACT_VALUE * scale + error
-    violated = violations(found.values[1:], rows.equality) > rows.tolerance
+    violated = constraints.violations(found.values) > constraints.tolerance
     matters = jnp.concatenate([np.ones(1, bool), violated])
     return trial.judgement.accepted & ~trial.fresh & ~trial.binding & (close | ~matters).all()
 
 
-def count_stalls(stalls: jax.Array, trial: Trial, exact: jax.Array, rows: Rows) -> jax.Array:
+def count_stalls(
+    stalls: jax.Array, trial: Trial, exact: jax.Array, constraints: Constraints
+) -> jax.Array:
     """The steps in a row that could not meet the constraints and came no closer, or had no value.
 
     One whose least violation came out as predicted counts for all.
     """
     plan, judgement = trial.plan, trial.judgement
     values = jnp.stack([trial.origin.values, plan.values, trial.found.values])
-    before, predicted, after = dot(violations(values[:, 1:], rows.equality[None]), plan.weights)
+    before, predicted, after = dot(constraints.violations(values), plan.weights)
     advancing = trial.binding & (judgement.ratio > settings.GOOD_RATIO)
     stalled = ~judgement.accepted | (after > settings.STALLED_VIOLATION * before) & ~advancing
     certain = exact | ~trial.binding & (abs(after - predicted) < settings.AS_PREDICTED * predicted)
@@ -82,11 +86,11 @@ def verdict(
     stalls: jax.Array,
     age: jax.Array,
     box: Box,
-    rows: Rows,
+    constraints: Constraints,
 ) -> Verdict:
     """The verdict on a descent that stands at `iterate` after `trial`."""
     judgement, origin = trial.judgement, trial.origin.x
-    slack = violations(iterate.values[1:], rows.equality) - rows.tolerance
+    slack = constraints.violations(iterate.values) - constraints.tolerance
     still = (abs(trial.found.x - origin) <= settings.NEGLIGIBLE_STEP * box.small_step(origin)).all()
     flat = is_negligible(judgement.predicted, judgement.current) & (slack <= 0).all()
     unknown = trial.forced | trial.binding & (judgement.ratio > settings.POOR_RATIO)
@@ -94,8 +98,10 @@ def verdict(
     near = slack <= settings.NEARLY_FEASIBLE * abs(iterate.slopes[1:]).sum(1)
     return Verdict(
         gain=jnp.where(exact, 0, jnp.where(unknown, jnp.inf, gain)),
-        finished=once((still | flat) & ~trial.forced | (age >= longest_descent(len(origin)))),
-        failed=once(stalls >= settings.MOST_STALLS),
+        finished=materialize_bools(
+            (still | flat) & ~trial.forced | (age >= longest_descent(len(origin)))
+        ),
+        failed=materialize_bools(stalls >= settings.MOST_STALLS),
         feasible=near.all() & (judgement.accepted | ~trial.forced),
     )
 

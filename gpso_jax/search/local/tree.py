@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gpso_jax.backend.branching import once
+from gpso_jax.backend.branching import materialize_bools
 from gpso_jax.problem.pytree import take, where
 from gpso_jax.search.local import settings
 
@@ -84,7 +84,7 @@ class Tree(NamedTuple):
         index = lax.argmax(weight * priority, 0, jnp.int32)
         chosen = (weight > 0) & (jnp.arange(len(x), dtype=jnp.int32) == index)
         upward = diving | jnp.where(tossing, coin < fraction, up < down)
-        chosen, upward = once((chosen, upward))
+        chosen, upward = materialize_bools((chosen, upward))
         return chosen, upward, jnp.where(chosen, jnp.where(upward, rises[0], rises[1]), 0).sum()
 
     def cut(self, x: jax.Array, chosen: jax.Array, upward: jax.Array) -> jax.Array:

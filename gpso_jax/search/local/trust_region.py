@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.search.local import settings
+from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.merit import Judgement
-from gpso_jax.search.local.slopes import Box
 
 
 def reach(box: Box, x: jax.Array) -> jax.Array:

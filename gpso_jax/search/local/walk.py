@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from gpso_jax.problem.pytree import where
 from gpso_jax.search.local import line_search, settings
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.curvature import Pairs
 from gpso_jax.search.local.direction import direction
 from gpso_jax.search.local.gauge import Gauge
 from gpso_jax.search.local.linear import dot
 from gpso_jax.search.local.merit import merit
-from gpso_jax.search.local.slopes import Box, Linear
+from gpso_jax.search.local.slopes import Linear
 from gpso_jax.search.local.termination import is_negligible
 from gpso_jax.search.local.trust_region import reach
 
@@ -71,17 +72,17 @@ class Walk(NamedTuple):
         """The next batch."""
         lengths = line_search.lengths(self.line, 1 + probes)
         line = jax.vmap(lambda length: self._along(box, length))(lengths)
-        return jnp.where(self.line > 0, line, self.gauge.points(box, probes))
+        return jnp.where(self.line > 0, line, self.gauge.stencil(box, probes).points)
 
     def judged(
-        self, table: jax.Array, complete: jax.Array, box: Box, equality: np.ndarray
+        self, table: jax.Array, complete: jax.Array, box: Box, constraints: Constraints
     ) -> tuple["Walk", Outcome]:
         """The walk after the values of a batch, as far as the line search decides it."""
-        merits = merit(table, self.penalties, equality)
+        merits = merit(table, self.penalties, constraints)
         known = jnp.stack([self.iterate.values, self.previous])
-        current, previous = merit(known, self.penalties, equality)
+        current, previous = merit(known, self.penalties, constraints)
         searching, forced = self.line > 0, self.length == 0
-        better = merits[0] < (jnp.maximum(current, previous) if len(equality) else current)
+        better = merits[0] < (jnp.maximum(current, previous) if len(self.penalties) else current)
         good = jnp.isfinite(table[0]).all() & (forced | better)
         accepted, rejected = ~searching & good & complete, ~searching & ~good
         gain = jnp.where(accepted & ~forced, current - merits[0], 0)
@@ -111,10 +112,10 @@ class Walk(NamedTuple):
         direct: jax.Array,
         pairs: Pairs,
         box: Box,
-        equality: np.ndarray,
+        constraints: Constraints,
     ) -> "Walk":
         """The walk from a new iterate: `direct` to α = 1, or else by a line search."""
-        step, multipliers = direction(found, pairs, self.multipliers, box, equality)
+        step, multipliers = direction(found, pairs, self.multipliers, box, constraints.equality)
         kept = settings.PENALTY_DECAY * self.penalties
         walk = self._replace(
             iterate=found,

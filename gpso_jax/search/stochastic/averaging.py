@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from gpso_jax.algorithms.base import clipped
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.backend.branching import when
-from gpso_jax.engine.audit import FEWEST_CALLS, FINAL_SHARE, columns_of
+from gpso_jax.engine.audit import FEWEST_CALLS, FINAL_SHARE
 from gpso_jax.engine.searcher import Batch, Candidate, SearchContext, Searcher, StartSpec
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, take, where
@@ -93,7 +93,7 @@ class Averaging(Searcher):
     def observe(
         self, problem: Problem, state: Averaged, batch: Batch, context: SearchContext, draw: Draws
     ) -> Averaged:
-        values = columns_of(batch.answer).at[:, 0].multiply(-1 if problem.maximize else 1)
+        values = batch.answer.table(problem.maximize)
         state = state._replace(ledger=state.ledger.added(values), steps=state.steps + 1)
         constrained, last = sum(batch.counts) > 0, jnp.zeros(())
         if constrained:

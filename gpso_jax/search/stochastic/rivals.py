@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
-from gpso_jax.engine.audit import columns_of
 from gpso_jax.engine.searcher import Batch, Candidate, SearchContext, Searcher, StartSpec
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
@@ -63,7 +62,7 @@ class Rivals(Searcher):
 
         shape = self.count, self.inner.size(problem)
         batches = jax.tree.map(lambda part: part.reshape(*shape, *part.shape[1:]), batch)
-        values = columns_of(batch.answer)[:: shape[1]]
+        values = batch.answer.table()[:: shape[1]]
         whole, gain = jnp.isfinite(values).all(1), _FADING / (state.steps + _FADING)
         answered = state.answered + gain * (whole.astype(float) - state.answered)
         change = (gain / answered)[:, None] * (values - state.standing)

@@ -9,9 +9,9 @@ import numpy as np
 
 from gpso_jax.problem.pytree import take, where
 from gpso_jax.problem.ranking import Score
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.surrogate import settings
-from gpso_jax.search.surrogate.grid import Grid
-from gpso_jax.search.surrogate.subproblem import Limits
 
 
 class Move(IntEnum):
@@ -95,7 +95,7 @@ class Local(NamedTuple):
     calls: jax.Array
 
     @classmethod
-    def at(cls, centre: Point, grid: Grid, samples: jax.typing.ArrayLike = 0) -> "Local":
+    def at(cls, centre: Point, grid: Box, samples: jax.typing.ArrayLike = 0) -> "Local":
         """A new search, from the best of `centre` and some samples."""
         zero, no = jnp.zeros((), grid.low.dtype), jnp.bool_(False)
         outputs = jnp.zeros_like(centre.outputs)
@@ -134,13 +134,15 @@ class Local(NamedTuple):
         return settings.ALLOWANCE * self.forecast.noise
 
 
-def reviewed(local: Local, points: Point, small: jax.Array, grid: Grid, limits: Limits) -> Local:
+def reviewed(
+    local: Local, points: Point, small: jax.Array, grid: Box, constraints: Constraints
+) -> Local:
     """The search once its points are evaluated. A gain of `small` or less does not matter."""
     forecast, allowance, count = local.forecast, local.allowance, len(points.position)
-    gains = jax.vmap(limits.gain, (None, None, 0))(
+    gains = jax.vmap(constraints.gain, (None, None, 0))(
         forecast.penalties, forecast.outputs, points.outputs
     )
-    centre, record = _next_centre(local, points, gains, limits)
+    centre, record = _next_centre(local, points, gains, constraints)
     failed, trial = jnp.isnan(gains[0]), take(points, 0)
     gained = (gains > jnp.maximum(small, 1.5 * allowance)).any()
     poor = ~(gains[0] + allowance > settings.POOR_RATIO * forecast.gain)
@@ -151,7 +153,7 @@ def reviewed(local: Local, points: Point, small: jax.Array, grid: Grid, limits: 
     level = abs(forecast.outputs[0] - trial.outputs[0]) <= jnp.maximum(small, 2 * allowance)
     wandered = local.made(Move.STEP) & level & (centre.position == trial.position).all()
     wandered |= local.made(Move.PROBE) & forecast.stuck & forecast.informed & ~local.restoring
-    missed = (limits.penalty(forecast.penalties, p.outputs) for p in (centre, local.centre))
+    missed = (constraints.penalty(forecast.penalties, p.outputs) for p in (centre, local.centre))
     closing = local.made(Move.RESTORE) & (next(missed) < 0.3 * next(missed))
 
     probes = jnp.where(gained & ~poor | starting, 0, jnp.maximum(settings.PROBES * grid.free, 1))
@@ -172,7 +174,7 @@ def reviewed(local: Local, points: Point, small: jax.Array, grid: Grid, limits: 
 
 
 def _next_centre(
-    local: Local, points: Point, gains: jax.Array, limits: Limits
+    local: Local, points: Point, gains: jax.Array, constraints: Constraints
 ) -> tuple[Point, Point]:
     """The next centre and record."""
     penalties, allowance = local.forecast.penalties, local.allowance
@@ -184,8 +186,8 @@ def _next_centre(
     forced = jumped | local.made(Move.RESTORE) & trial.score.beats(local.centre.score)
     record = where(jumped, trial, local.record.or_better(found))
     # Penalties that were too low may have let the centre stray far from the constraints.
-    penalty = limits.penalty(penalties, local.centre.outputs)
-    regained = limits.gain(penalties, local.centre.outputs, record.outputs)
+    penalty = constraints.penalty(penalties, local.centre.outputs)
+    regained = constraints.gain(penalties, local.centre.outputs, record.outputs)
     strayed = (penalty > 0) & (regained > 3 * allowance + 0.3 * penalty)
     centre = where(strayed, record, local.centre)
     centre = where(gains.max() > 0, take(points, gains.argmax()), centre)
@@ -210,7 +212,7 @@ def _next_radius(local: Local, gain: jax.Array, poor: jax.Array) -> jax.Array:
 
 
 def _next_caution(
-    local: Local, trial: jax.Array, gain: jax.Array, poor: jax.Array, grid: Grid
+    local: Local, trial: jax.Array, gain: jax.Array, poor: jax.Array, grid: Box
 ) -> jax.Array:
     """Near a bound at which a step went very wrong, as 1/x does at 0, close in by halves."""
     forecast, stepped = local.forecast, local.made(Move.STEP)

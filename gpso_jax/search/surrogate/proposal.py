@@ -7,17 +7,19 @@ from jax import lax
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.problem.pytree import take
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.linear import dot
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.archive import Archive
-from gpso_jax.search.surrogate.grid import Grid
+from gpso_jax.search.surrogate.grid import integer_neighbour
 from gpso_jax.search.surrogate.local import Forecast, Local, Move
 from gpso_jax.search.surrogate.regression import Sample
-from gpso_jax.search.surrogate.subproblem import Limits, Region, Step, best_step
+from gpso_jax.search.surrogate.subproblem import Region, Step, best_step
 from gpso_jax.search.surrogate.surrogate import Model, errors, means
 
 
-def sample_around(archive: Archive, local: Local, grid: Grid) -> Sample:
+def sample_around(archive: Archive, local: Local, grid: Box) -> Sample:
     """The data for the models. A last output, 1 where a call failed and else −1, is one more
     inequality: a region of failures gives it a slope, and scattered ones are its noise."""
     centre, count = local.centre, min(16 + 6 * len(grid.low), settings.MOST_POINTS)
@@ -39,8 +41,8 @@ def proposed(
     models: Model,
     sample: Sample,
     archive: Archive,
-    grid: Grid,
-    limits: Limits,
+    grid: Box,
+    constraints: Constraints,
     count: int,
     draw: Draws,
 ) -> tuple[Local, jax.Array, jax.Array]:
@@ -48,11 +50,11 @@ def proposed(
     x, stride = local.centre.position, local.radius * grid.unit
     reach = jnp.where(grid.integer, jnp.floor(stride + 0.5), local.shape * stride)
     models = models._replace(noise=models.noise.at[-1].set(0))
-    step, trial = _best_point(local, models, reach, archive, grid, limits, draw)
+    step, trial = _best_point(local, models, reach, archive, grid, constraints, draw)
     trial, risky = _short_of_failures(trial, local, archive, grid)
     u, here = (trial - x) / stride, means(models, jnp.zeros_like(x))[:-1]
     multipliers, penalties = step.multipliers[:-1], step.penalties[:-1]
-    gain = limits.gain(penalties, here, means(models, u)[:-1])
+    gain = constraints.gain(penalties, here, means(models, u)[:-1])
     prices = jnp.pad(abs(multipliers), 1, constant_values=(1, 0))
     noise = (prices * models.noise).max()
     shape, bend = _shape(local.shape, dot(prices, jax.vmap(Model.bend)(models)), grid)
@@ -94,7 +96,7 @@ def proposed(
     points = jnp.where(probing, pool[picks], jnp.concatenate([trial[None], pool[picks[:-1]]]))
     useful = jnp.where(probing, useful, jnp.concatenate([~seen, useful[:-1]]))
     if count > 2 and grid.integer.any():  # A batch has room to try an integer's next value.
-        other = grid.neighbour(around, draw)
+        other = integer_neighbour(grid, around, draw)
         points, useful = points.at[-1].set(other), useful.at[-1].set(~archive.holds(other[None])[0])
     local = local._replace(forecast=forecast, move=move.astype(jnp.int32), shape=shape)
     return local, points, useful
@@ -105,21 +107,23 @@ def _best_point(
     models: Model,
     reach: jax.Array,
     archive: Archive,
-    grid: Grid,
-    limits: Limits,
+    grid: Box,
+    constraints: Constraints,
     draw: Draws,
 ) -> tuple[Step, jax.Array]:
     """The models' step, and the point of the grid that it leads to."""
     x, stride = local.centre.position, local.radius * grid.unit
     low, high = (jnp.clip(end, *local.bounds) for end in (x - reach, x + reach))
-    limits = Limits(jnp.append(limits.tolerance, 0), np.append(limits.equality, False))
+    constraints = Constraints(
+        np.append(constraints.equality, False), jnp.append(constraints.tolerance, 0)
+    )
     multipliers = jnp.append(local.forecast.multipliers, 0)
     resolution = float(np.finfo(x.dtype).eps) * abs(x) / stride
 
     def solved(low: jax.Array, high: jax.Array, rounding: jax.Array) -> tuple[Step, jax.Array]:
         ends = (low - x) / stride, (high - x) / stride
         region = Region(*ends, resolution, grid.integer, 1 / stride, rounding)
-        step = best_step(models, region, limits, multipliers, local.restoring)
+        step = best_step(models, region, constraints, multipliers, local.restoring)
         trial = jnp.where(step.u >= region.high, high, x + stride * step.u)
         return step, grid.snapped(jnp.where(step.u <= region.low, low, trial)[None])[0]
 
@@ -132,12 +136,12 @@ def _best_point(
     lows, highs = (jnp.where(frozen, kept, end[None]) for end in (low, high))
     steps, trials = jax.vmap(solved)(lows, highs, rounding)
     penalties, here = steps.penalties.max(0), means(models, jnp.zeros_like(x))
-    gains = jax.vmap(lambda u: limits.gain(penalties, here, means(models, u)))(steps.u)
+    gains = jax.vmap(lambda u: constraints.gain(penalties, here, means(models, u)))(steps.u)
     return take((steps, trials), jnp.argmax(jnp.where(archive.holds(trials), -jnp.inf, gains)))
 
 
 def _short_of_failures(
-    trial: jax.Array, local: Local, archive: Archive, grid: Grid
+    trial: jax.Array, local: Local, archive: Archive, grid: Box
 ) -> tuple[jax.Array, jax.Array]:
     """The trial, drawn back by more the more calls have failed near it, and whether any have."""
     x = local.centre.position
@@ -147,7 +151,7 @@ def _short_of_failures(
     return jnp.where(failures > 0, jnp.clip(shorter, local.low, local.high), trial), failures > 0
 
 
-def _shape(shape: jax.Array, bends: jax.Array, grid: Grid) -> tuple[jax.Array, jax.Array]:
+def _shape(shape: jax.Array, bends: jax.Array, grid: Box) -> tuple[jax.Array, jax.Array]:
     """A trust region that is longer where the Lagrangian bends less, and the typical bend."""
     real = grid.movable & ~grid.integer
     logs = jnp.where(real, jnp.log(jnp.maximum(bends, 1e-30)), 0)
@@ -158,7 +162,7 @@ def _shape(shape: jax.Array, bends: jax.Array, grid: Grid) -> tuple[jax.Array, j
 
 
 def _probes(
-    around: jax.Array, reach: jax.Array, local: Local, grid: Grid, count: int, draw: Draws
+    around: jax.Array, reach: jax.Array, local: Local, grid: Box, count: int, draw: Draws
 ) -> jax.Array:
     """Points at full reach: both ways along each axis, then in random directions."""
     size = len(around)

@@ -8,11 +8,12 @@ import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.problem.pytree import where
+from gpso_jax.search.local.box import Box
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.archive import Archive
-from gpso_jax.search.surrogate.grid import Grid, one_of
+from gpso_jax.search.surrogate.grid import one_of
 from gpso_jax.search.surrogate.local import Local, Move, Point
-from gpso_jax.search.surrogate.subproblem import Limits
 
 _RETURN_EVERY, _NOISY_RETURN_EVERY = 6, 3
 """One round in so many goes back to the best point. Under noise, more calls there still pay."""
@@ -34,26 +35,26 @@ class Rounds(NamedTuple):
         """Before any call."""
         return cls(none, none.outputs[0], jnp.int32(0), jnp.zeros((2, len(none.position)), bool))
 
-    def told(self, found: Point, grid: Grid) -> "Rounds":
+    def told(self, found: Point, grid: Box) -> "Rounds":
         """With the best point of a batch."""
         best = self.best.or_better(found)
         moved = (grid.integer & (best.position != self.best.position)).any()
         first = jnp.where(jnp.isnan(self.first_cost), found.outputs[0], self.first_cost)
         return Rounds(best, first, self.number, self.tried & ~moved)
 
-    def stakes(self, local: Local, limits: Limits) -> tuple[jax.Array, jax.Array]:
+    def stakes(self, local: Local, constraints: Constraints) -> tuple[jax.Array, jax.Array]:
         """The gain that is too small to matter to a search, and how far it is behind the best."""
         outputs, best = local.forecast.outputs, self.best.score
         cost = outputs[0]
         behind = jnp.where(best.feasible, jnp.maximum(cost - best.cost - 2 * local.allowance, 0), 0)
-        behind += limits.penalty(local.forecast.penalties, outputs)
+        behind += constraints.penalty(local.forecast.penalties, outputs)
         # A large constant in the cost must not make all gains look small.
         small = settings.SMALL_GAIN * jnp.minimum(abs(cost), abs(cost - self.first_cost))
         small = jnp.maximum(small, 4 * float(np.finfo(cost.dtype).eps) * abs(cost))
         return jnp.maximum(small, settings.CATCHING_UP * behind), behind
 
     def ends(
-        self, local: Local, small: jax.Array, behind: jax.Array, archive: Archive, grid: Grid
+        self, local: Local, small: jax.Array, behind: jax.Array, archive: Archive, grid: Box
     ) -> jax.Array:
         """Whether a search has converged, or cannot catch up."""
         centre, leading = local.centre, ~(behind > small)
@@ -69,7 +70,7 @@ class Rounds(NamedTuple):
         spent = jnp.where(outside, local.calls > 2, spent & ~local.made(Move.JUMP))
         return spent & ~local.made(Move.SAMPLE)
 
-    def next(self, last: Local, grid: Grid, draw: Draws) -> tuple["Rounds", Local]:
+    def next(self, last: Local, grid: Box, draw: Draws) -> tuple["Rounds", Local]:
         """A branch on one of the best point's integers, a return to it, or a new region."""
         best, number, tried = self.best, self.number + 1, self.tried
         again = Local.at(best, grid)

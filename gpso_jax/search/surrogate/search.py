@@ -13,14 +13,14 @@ from gpso_jax.problem.bounds import REAL
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, take, where
 from gpso_jax.problem.ranking import Score
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.archive import Archive
-from gpso_jax.search.surrogate.grid import Grid
+from gpso_jax.search.surrogate.grid import grid_of, unexplored
 from gpso_jax.search.surrogate.local import Local, Move, Point, reviewed
 from gpso_jax.search.surrogate.proposal import proposed, sample_around
 from gpso_jax.search.surrogate.regression import Prior, fit
 from gpso_jax.search.surrogate.rounds import Rounds
-from gpso_jax.search.surrogate.subproblem import Limits
 
 
 class Campaign(NamedTuple):
@@ -66,7 +66,7 @@ class SurrogateSearch(Searcher):
         return self.width
 
     def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Campaign:
-        grid, outputs = Grid.of(problem.space), 1 + sum(spec.counts)
+        grid, outputs = grid_of(problem.space), 1 + sum(spec.counts)
         count = max(self.width, 0 if spec.x0 is None else len(spec.x0))
         first = grid.snapped(spec.positions(count, draw))
         none = Point(first[0], jnp.zeros(outputs), Score.worst((), spec.constrained)).blank()
@@ -91,12 +91,12 @@ class SurrogateSearch(Searcher):
     def observe(
         self, problem: Problem, state: Campaign, batch: Batch, context: SearchContext, draw: Draws
     ) -> Campaign:
-        grid, limits = Grid.of(problem.space), Limits.of(problem, batch.counts)
+        grid, constraints = grid_of(problem.space), Constraints.of(problem, batch.counts)
         points, draw = _points(batch), draw.stream("models")
         archive = state.archive.added(points.position, points.outputs, grid.unit)
         rounds = state.rounds.told(take(points, points.score.argbest()), grid)
-        small, behind = rounds.stakes(state.local, limits)
-        local = reviewed(state.local, points, small, grid, limits)
+        small, behind = rounds.stakes(state.local, constraints)
+        local = reviewed(state.local, points, small, grid, constraints)
         over = rounds.ends(local, small, behind, archive, grid)
         archive = archive.settling(local.centre.position, over)
         rounds, local = where(over, rounds.next(local, grid, draw), (rounds, local))
@@ -104,14 +104,14 @@ class SurrogateSearch(Searcher):
         sample = sample_around(archive, local, grid)
         prior, models = fit(state.prior, sample)
         ready, near, useful = proposed(
-            local, models, sample, archive, grid, limits, self.width, draw
+            local, models, sample, archive, grid, constraints, self.width, draw
         )
         sampling = (local.samples > 0) | jnp.isnan(local.centre.outputs[0])
         local = where(sampling, local._replace(move=jnp.int32(Move.SAMPLE)), ready)
         # Beyond a probe each way along each axis, half of a wide batch looks elsewhere.
         rows = np.arange(self.width, dtype=np.int32)
         useful &= ~sampling & ((rows <= 2 * len(grid.low)) | (rows % 2 != self.width % 2))
-        far = when(~useful.all(), lambda: grid.unexplored(archive, self.width, draw), near)
+        far = when(~useful.all(), lambda: unexplored(grid, archive, self.width, draw), near)
         waiting = jnp.where(useful[:, None], near, far)
         queued = (archive.calls + rows < state.queued)[:, None]
         waiting = jnp.where(queued, archive.position[archive.rows(self.width)], waiting)
@@ -123,9 +123,8 @@ class SurrogateSearch(Searcher):
 
 def _points(batch: Batch) -> Point:
     """A batch with NaN for all that is not finite. A failed call keeps the constraints it gave."""
-    answer = batch.answer
-    rows = jnp.concatenate([jnp.maximum(answer.ineq, -1e30), answer.eq], 1)
-    sound = jnp.isfinite(answer.value) & jnp.isfinite(rows).all(1)
+    table = batch.answer.table()
+    rows, sound = table[:, 1:], jnp.isfinite(table).all(1)
     cost = jnp.where(sound, batch.score.cost, jnp.nan)
     outputs = jnp.concatenate([cost[:, None], jnp.where(jnp.isfinite(rows), rows, jnp.nan)], 1)
     worst = Score.worst(sound.shape, sum(batch.counts) > 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.backend.branching import repeat
-from gpso_jax.problem.problem import Problem
+from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.linear import diagonal, dot
 from gpso_jax.search.local.quadratic import Program, price, solve_program
 from gpso_jax.search.surrogate import settings
@@ -21,28 +21,6 @@ _NARROWING = 0.6
 """Each turn may move this share of the one before, so that they cannot cycle."""
 _STILL = 0.02
 """A move of this share of the whole step ends the turns."""
-
-
-class Limits(NamedTuple):
-    """The kinds and tolerances of the constraints, and the ℓ1 merit function on them."""
-
-    tolerance: jax.Array
-    equality: np.ndarray
-
-    @classmethod
-    def of(cls, problem: Problem, counts: tuple[int, int]) -> "Limits":
-        """Those of a problem with these numbers of inequalities and equalities."""
-        equality = np.arange(sum(counts)) >= counts[0]
-        return cls(jnp.where(equality, problem.tolerance[1], problem.tolerance[0]), equality)
-
-    def penalty(self, penalties: jax.Array, outputs: jax.Array) -> jax.Array:
-        """The price of the violations among a cost and its constraints."""
-        rows = jnp.where(self.equality, abs(outputs[1:]), outputs[1:])
-        return dot(penalties, jnp.maximum(rows - self.tolerance / 2, 0))
-
-    def gain(self, penalties: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-        """How much less merit the new outputs have, which is better."""
-        return old[0] - new[0] + (self.penalty(penalties, old) - self.penalty(penalties, new))
 
 
 class Region(NamedTuple):
@@ -81,7 +59,11 @@ def _linearised(models: Model, u: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def best_step(
-    models: Model, region: Region, limits: Limits, multipliers: jax.Array, restoring: jax.Array
+    models: Model,
+    region: Region,
+    constraints: Constraints,
+    multipliers: jax.Array,
+    restoring: jax.Array,
 ) -> Step:
     """The step that the models like best, or if `restoring` the shortest to their constraints."""
     width, integer = region.high - region.low, region.integer
@@ -92,8 +74,10 @@ def best_step(
     weight, rates = price(width.dtype) / settings.PRICE, spans[0] / spans[1:]
     # Aim inside the inequalities by their noise, and when restoring by a part of what they miss.
     missed = 0.1 * here[1:] + 4 * dot(abs(slopes[1:]), region.resolution)
-    margins = jnp.maximum(models.noise[1:], jnp.where(restoring, missed, 0)) - limits.tolerance / 2
-    margins = jnp.where(limits.equality, 0, jnp.clip(margins, 0, 0.1 * spans[1:]))
+    margins = (
+        jnp.maximum(models.noise[1:], jnp.where(restoring, missed, 0)) - constraints.tolerance / 2
+    )
+    margins = jnp.where(constraints.equality, 0, jnp.clip(margins, 0, 0.1 * spans[1:]))
 
     def improve(turn: _Turn) -> tuple[_Turn, jax.Array]:
         u, loose = _rounded(turn, region) if integer.any() else (turn.step.u, turn.loose)
@@ -111,7 +95,7 @@ def best_step(
             rows=rows[1:],
             low=jnp.where(free, jnp.maximum((region.low - u) / divisor, -turn.reach), -1),
             high=jnp.where(free, jnp.minimum((region.high - u) / divisor, turn.reach), 1),
-            equality=limits.equality,
+            equality=constraints.equality,
         )
         move, prices = jax.tree.map(jnp.nan_to_num, solve_program(program))
         penalties = settings.PENALTY_MARGIN * abs(prices) / weight
@@ -120,8 +104,8 @@ def best_step(
         # Back off only from a point that is worse than both the last one and the centre.
         shares = jnp.array(_BACKTRACKING, u.dtype)
         points = jax.vmap(lambda share: _inside(u + share * scale * move, region))(shares)
-        gains = jax.vmap(lambda p: limits.gain(penalties, outputs, means(models, p)))(points)
-        whole = gains[0] >= jnp.minimum(limits.gain(penalties, outputs, here), 0)
+        gains = jax.vmap(lambda p: constraints.gain(penalties, outputs, means(models, p)))(points)
+        whole = gains[0] >= jnp.minimum(constraints.gain(penalties, outputs, here), 0)
         whole |= restoring | (turn.number == 0)
         pick = jnp.where(whole, 0, jnp.argmax(gains))
         new, moved = points[pick], shares[pick] * abs(move * free).max()
