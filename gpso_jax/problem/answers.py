@@ -2,16 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Iterator, ValuesView
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
+from gpso_jax.problem.layout import LAZY, ByPoint, Layout, ShapeError
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.pytree import float_type, is_traced
-
-_LAZY = Iterator | ValuesView
 
 
 class _Values(NamedTuple):
@@ -57,21 +57,42 @@ class Evaluation(_Values):
 _KEYS = tuple(map(jax.tree_util.GetAttrKey, (*_Values._fields, "info")))
 
 
-def info_of(returned: Any, row: int | None = None, rows: int = 1) -> Any:
-    """The `info` in what `fun` returned. Of a batch, one row of whatever has an entry for each."""
+def info_of(
+    returned: Any, row: int | None = None, rows: int = 1, layout: Layout | None = None
+) -> Any:
+    """The `info` in what `fun` returned. Of a batch, one row of whatever has an entry for each.
+
+    `layout` remembers the parts whose length once differed from the batch's. They are kept whole
+    even if a later batch has just their length.
+    """
     info = returned.info if isinstance(returned, Evaluation) else None
     if row is None:
         return info
+    by_point = {} if layout is None else layout.by_point
 
-    def has_rows(node: Any) -> bool:
-        is_list = isinstance(node, list) and len(node) == rows
-        return is_list or getattr(node, "shape", ())[:1] == (rows,)
+    def has_rows(path: Any, node: Any) -> bool:
+        length = (len(node),) if isinstance(node, list) else getattr(node, "shape", ())[:1]
+        if length and length != (rows,):
+            by_point["info", *path] = False
+        return bool(length) and by_point.get(("info", *path), True)
 
-    return jax.tree.map(lambda node: node[row] if has_rows(node) else node, info, is_leaf=has_rows)
+    def own(path: Any, node: Any) -> Any:
+        # `iloc` is for pandas, whose plain index goes by label.
+        return getattr(node, "iloc", node)[row] if has_rows(path, node) else node
+
+    return jax.tree.map_with_path(own, info, is_leaf=has_rows, is_leaf_takes_path=True)
 
 
-class ShapeError(ValueError):
-    """A function's answer has the wrong form. Unlike a failed simulation, it is never skipped."""
+def marked(
+    answer: Any, size: int, layout: Layout, function: Any, ask_one: Callable[[], Any]
+) -> Any:
+    """`Layout.marked` for what one of a problem's functions returned. `info` is left as it is."""
+
+    def parts(returned: Any) -> Any:
+        return _Values(*returned) if isinstance(returned, Evaluation) else returned
+
+    found = layout.marked(parts(answer), size, (function,), lambda: parts(ask_one()))
+    return answer._replace(**found._asdict()) if isinstance(answer, Evaluation) else found
 
 
 class NotRealError(ValueError):
@@ -102,16 +123,17 @@ def columns(xp: Any, name: str, answer: Any, batch: tuple[int, ...]) -> Any:
 
     def is_leaf(node: Any) -> bool:
         # For plain Python, a None among the values is a missing one.
-        return xp is np if node is None else isinstance(node, _LAZY) or _is_rows(node, batch)
+        return xp is np if node is None else isinstance(node, LAZY | ByPoint)
 
+    answer = Layout().marked(answer, batch[0]) if batch else answer
     for leaf in [] if answer is None else jax.tree.leaves(answer, is_leaf=is_leaf):
         if leaf is None:
             parts.append(np.full((*batch, 1), np.nan))
             continue
-        if isinstance(leaf, _LAZY):
+        if isinstance(leaf, LAZY):
             parts.append(columns(xp, name, list(leaf), batch))
             continue
-        array = _numbers(xp, name, leaf, kinds="iuf")
+        array = (_rows if isinstance(leaf, ByPoint) else _numbers)(xp, name, leaf, "iuf")
         if _is_lone_nan(array):
             array = np.full(batch, np.nan)
         elif batch == (1,) and not array.ndim:
@@ -139,12 +161,18 @@ def _long_axes(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
 
 
-def _is_rows(node: Any, batch: tuple[int, ...]) -> bool:
-    """Whether a list has an entry for each point, and not an array for each constraint."""
-    if batch in ((), (1,)) or not isinstance(node, list | tuple) or len(node) != batch[0]:
-        return False
-    leaves = jax.tree.leaves(node, is_leaf=lambda leaf: leaf is None)
-    return not all(getattr(leaf, "shape", ())[:1] == batch for leaf in leaves)
+def _rows(xp: Any, name: str, rows: ByPoint, kinds: str) -> Any:
+    """An entry for each point as one array. A lone None or NaN stands for a whole row."""
+    with suppress(ShapeError):
+        return _numbers(xp, name, list(rows), kinds)
+    found = [columns(xp if is_traced(row) else np, name, [row], ()) for row in rows]
+    width = max(map(len, found))
+    for index, row in enumerate(found):
+        if len(row) == 1 and _is_lone_nan(row.reshape(())):
+            found[index] = np.full(width, np.nan)
+        elif len(row) != width:
+            raise ShapeError(f"{name} gives {len(row)} values at a point, and {width} at another.")
+    return _numbers(xp, name, found, kinds)
 
 
 def _numbers(xp: Any, name: str, answer: Any, kinds: str) -> Any:

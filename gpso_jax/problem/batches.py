@@ -97,8 +97,9 @@ def _traced_counts(structure: Any, types: tuple[Any, ...], batch: int) -> tuple[
     vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
     answer = jax.eval_shape(evaluate_traced, problem, vectors)
     counts = answer.ineq.shape[1], answer.eq.shape[1]
-    if problem.vectorized and any(batch in slot.shape for slot in problem.space.slots):
-        # With as many points as coordinates, a sum along the wrong axis has the right shape.
+    is_square = batch <= max(counts) or any(batch in slot.shape for slot in problem.space.slots)
+    if problem.vectorized and is_square:
+        # With as many points as coordinates or constraints, a wrong axis gives the right shape.
         try:
             jax.eval_shape(
                 evaluate_traced, problem, vectors.update(shape=(batch + 1, vectors.shape[1]))

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gpso_jax.problem.answers import Evaluation, ShapeError, columns, in_order
+from gpso_jax.problem.answers import Evaluation, ShapeError, columns, in_order, marked
 from gpso_jax.problem.arguments import Arguments
+from gpso_jax.problem.layout import Layout
 from gpso_jax.problem.order import Order, in_written_order
 from gpso_jax.problem.outputs import Outputs
-from gpso_jax.problem.pytree import Opaque, pytree, static
+from gpso_jax.problem.pytree import Opaque, pytree, static, take
 from gpso_jax.problem.ranges import Range, Residuals
 
 __all__ = ["Call", "Evaluation", "Functions", "ShapeError", "in_order"]
@@ -69,7 +71,8 @@ class Functions:
 
     def bind(self, order: Order | None) -> "Call":
         """The functions with their arguments, in a form that can be sent to another process."""
-        return Call(self.fun.value, self.ineq.value, self.eq.value, self.ranges, self.args, order)
+        functions = self.fun.value, self.ineq.value, self.eq.value
+        return Call(*functions, self.ranges, self.args, order, Layout())
 
     def traced_call(self, order: Order | None) -> "Call":
         """`bind`, with the key if there is one."""
@@ -92,6 +95,7 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     order: Order | None
     """That of the space."""
+    layout: Layout
 
     def __call__(
         self,
@@ -105,7 +109,8 @@ class Call(NamedTuple):
         returned = [] if returned is None else returned
 
         def call(function: Callable[..., Any]) -> Any:
-            returned.append(function(self._own(point, leaves), *self.args))
+            ask = partial(self._ask, xp, len(returned), batch, leaves)
+            returned.append(ask(function, point, self.args))
             return returned[-1]
 
         def constraint(name: str, function: Callable[..., Any]) -> Any:
@@ -118,9 +123,9 @@ class Call(NamedTuple):
         answer = in_order(xp, first if isinstance(first, Evaluation) else Evaluation(first), batch)
         ineq = [answer.ineq, *(constraint("ineq", function) for function in self.ineq)]
         eq = [answer.eq, *(constraint("eq", function) for function in self.eq)]
-        for each in self.ranges:
+        for index, each in enumerate(self.ranges):
             if not each.guards:
-                residuals = each.residuals(xp, self._own(point, leaves), batch)
+                residuals = self.guard(index, xp, point, batch, leaves)
                 ineq.append(residuals.ineq)
                 eq.append(residuals.eq)
         return answer._replace(ineq=side_by_side(xp, ineq), eq=side_by_side(xp, eq))
@@ -132,8 +137,33 @@ class Call(NamedTuple):
     def guard(
         self, index: int, xp: Any, point: Any, batch: tuple[int, ...], leaves: Sequence[Any] = ()
     ) -> Residuals:
-        """Call one constraint that has `keep_feasible`."""
-        return self.ranges[index].residuals(xp, self._own(point, leaves), batch)
+        """Call one of SciPy's constraints, such as one that has `keep_feasible`."""
+        ask = partial(self._ask, xp, f"range {index}", batch, leaves)
+        return self.ranges[index].residuals(xp, point, batch, ask)
+
+    def _ask(
+        self,
+        xp: Any,
+        name: int | str,
+        batch: tuple[int, ...],
+        leaves: Sequence[Any],
+        function: Callable[..., Any],
+        point: Any,
+        args: tuple[Any, ...],
+    ) -> Any:
+        """One function's answer, with the lists of a batch marked as rows or columns."""
+
+        def ask_one() -> Any:
+            first = self._own(take(point, slice(1)), ())
+            try:
+                return function(first, *args)
+            except Exception:
+                if xp is np:
+                    raise
+                return None  # A traced function may count on the size of its batch.
+
+        answer = function(self._own(point, leaves), *args)
+        return marked(answer, batch[0], self.layout, name, ask_one) if batch else answer
 
     def _own(self, point: Any, leaves: Sequence[Any]) -> Any:
         kept = set(map(id, leaves))

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from gpso_jax.problem.layout import ByColumn, ByPoint
+
 
 class Order(NamedTuple):
     """The order of one node and of its children. None stands for the order that JAX gives."""
@@ -37,8 +39,10 @@ def in_written_order(tree: Any, order: Order | None) -> Any:
 
 def as_lists(tree: Any) -> Any:
     """Nested lists and dicts with each dict's values as a list, in the order written."""
-    if type(tree) in (list, tuple) or isinstance(tree, dict):
-        return list(map(as_lists, tree.values() if isinstance(tree, dict) else tree))
+    if isinstance(tree, dict):
+        return ByColumn(map(as_lists, tree.values()))
+    if type(tree) in (list, tuple, ByPoint, ByColumn):
+        return type(tree)(map(as_lists, tree))
     return tree
 
 

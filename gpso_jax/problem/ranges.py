@@ -69,14 +69,14 @@ class Range:
         """Whether no other function may be called at a point that this rules out."""
         return any(kept for *_, kept in self.sides)
 
-    def residuals(self, xp: Any, point: Any, batch: tuple[int, ...]) -> Residuals:
-        """The inequalities and equalities at a point."""
+    def residuals(self, xp: Any, point: Any, batch: tuple[int, ...], ask: Any) -> Residuals:
+        """The inequalities and equalities at a point. `ask(fun, point, args)` makes the call."""
         if self.fun is not None:
-            body = self.fun.value(point, *self.args.values)
+            body = ask(self.fun.value, point, self.args.values)
             if body is None and xp is not np:
                 raise ShapeError("A constraint function returned None; is a `return` missing?")
         elif self.matrix is None:
-            body = point
+            body = ask(lambda own: own, point, ())
         elif getattr(point, "shape", None) == (*batch, self.matrix.shape[1]):
             body = (point[..., None, :] * xp.asarray(self.matrix)[(None,) * len(batch)]).sum(-1)
         else:

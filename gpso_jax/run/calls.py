@@ -150,7 +150,8 @@ class Job:
             answer = with_guards(np, answer, take(guards, allowed))
         info, rows = None, len(answer.value)
         if info_of(first) is not None:
-            info = [info_of(first, row if self.vectorized else None, rows) for row in range(rows)]
+            places = range(rows) if self.vectorized else [None]
+            info = [info_of(first, row, rows, self.call.layout) for row in places]
         return Outcome(allowed, kept, answer, complaint, _is_bare(first), info=info)
 
     def _answer(self, allowed: np.ndarray) -> tuple[Outputs, str | None, Any]:

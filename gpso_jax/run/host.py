@@ -10,6 +10,7 @@ import numpy as np
 
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.functions import Call, Functions, ShapeError
+from gpso_jax.problem.layout import Layout
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.precision import as_the_user_set
 from gpso_jax.problem.problem import Problem
@@ -46,7 +47,7 @@ class HostEvaluator:
         self.counts = problem.known_counts
         """How many inequalities and equalities there are, once a call has shown it."""
         self.evaluations = self.failures = 0
-        self.interrupted = False
+        self.interrupted, self.layout = False, Layout()
         self.complaint: str | None = None
         """What a call got wrong that is allowed at some points, but not at all of them."""
         self.answered = False
@@ -63,7 +64,8 @@ class HostEvaluator:
         vectors, memory = np.asarray(vectors), self.memory
         seeds = [None] * len(vectors) if keys is None else seeds_of(keys).tolist()
         records: dict[int, Record] = {}
-        self._call = self.problem.functions.bind(self.problem.space.order)
+        call = self.problem.functions.bind(self.problem.space.order)
+        self._call = call._replace(layout=self.layout)
         rows, repeats, names = self._sorted(vectors, seeds, records)
         size = (self.problem.batch_size or len(vectors)) if self.problem.vectorized else 1
         size = size if len(set(seeds)) == 1 else 1  # A call has one seed.
@@ -80,6 +82,7 @@ class HostEvaluator:
         except KeyboardInterrupt:
             self.interrupted = True
         self.cut_short |= bool(rows)
+        self.evaluations, self.layout.repeats = self.evaluations + self.layout.repeats, 0
         outcomes = []
         for first, record in sorted(records.items()):
             outcomes.append((places[first], record.outcome))

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.problem.answers import Evaluation, ShapeError, columns
+from gpso_jax.problem.answers import Evaluation, ShapeError, columns, marked
 from gpso_jax.problem.functions import side_by_side
+from gpso_jax.problem.layout import ByColumn, Layout
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import Opaque
+from gpso_jax.problem.pytree import Opaque, take
 
 FEWEST, MOST = 2, 5
 """Beyond five objectives nearly every point is non-dominated, and dominance guides no search."""
@@ -41,6 +42,9 @@ class Carrier(NamedTuple):
         xp: Any = np if self.host else jnp
         batch = jax.tree.leaves(point)[0].shape[:1] if self.vectorized else ()
         returned = self.fun(point, *args)
+        if batch:
+            ask_one = lambda: self.fun(take(point, slice(1)), *args)  # noqa: E731
+            returned = marked(returned, batch[0], Layout(), "fun", ask_one)
         answer = returned if isinstance(returned, Evaluation) else Evaluation(returned)
         if self.host and answer.value is None:
             return returned
@@ -66,7 +70,7 @@ class Carrier(NamedTuple):
                 f"fun gave a dict of {list(values)}. Pass names= with the keys that are "
                 "objectives, or return a list."
             )
-        return [values[name] for name in self.names]
+        return ByColumn(values[name] for name in self.names)
 
     def _check(self, count: int) -> None:
         if not FEWEST <= count <= MOST:
