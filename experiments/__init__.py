@@ -1,1 +1,1 @@
-"""Studies and benchmarks. Run each from the checkout, as `python -m experiments.NAME`."""
+"""The benchmarks. `python -m experiments` lists the commands."""

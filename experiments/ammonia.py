@@ -1,20 +1,19 @@
 """Design an ammonia converter that Cantera simulates, with a pool, a timeout and a checkpoint.
 
-    python -m experiments.ammonia --calls 300 --checkpoint ammonia.npz --plot ammonia.png
+    python -m experiments ammonia --calls 300 --checkpoint ammonia.npz --plot ammonia.png
 
 Kill it at any moment: the same command goes on, and repeats only the calls that were under way.
 """
 
-import argparse
+import importlib.util
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import gpso_jax as gpso
-from experiments.costly import converter
-from experiments.costly.converter import LOWER, START, UPPER, Design
-from experiments.peers import require
+from experiments.problems import converter
+from experiments.problems.converter import LOWER, START, UPPER, Design
 
 SPACE = Design(gpso.Integer(LOWER.beds, UPPER.beds), *map(gpso.Real, LOWER[1:], UPPER[1:]))
 
@@ -41,20 +40,17 @@ def plot(log, path):
     figure.savefig(path)
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        "python -m experiments.ammonia",
-        description=__doc__,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+def add_arguments(parser):
     parser.add_argument("--calls", type=int, default=300)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--timeout", type=float, default=30, help="seconds for one call")
     parser.add_argument("--checkpoint", help="a file to save in and resume from")
     parser.add_argument("--plot", help="a file for the picture of all calls")
-    given = parser.parse_args()
-    require(parser, "cantera")
 
+
+def main(given):
+    if importlib.util.find_spec("cantera") is None:
+        raise SystemExit('This needs Cantera: pip install ".[cantera]"')
     problem = gpso.Problem(plant, SPACE, host=True, on_error="skip", timeout=given.timeout)
     with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn")) as pool:
         result = gpso.solve(
@@ -70,7 +66,3 @@ def main():
     print(f"{result.fun / converter.OPTIMUM - 1:.1%} above the best known cost")
     if given.plot:
         plot(result.log, given.plot)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,4 @@
-"""Draw the README's picture: python -m experiments.picture docs/front.png."""
-
-import sys
+"""Draw the README's picture, which is docs/front.png."""
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +17,13 @@ def plant(design):
     return gpso.Evaluation([cost, feed], eq=conversion * feed - 5)
 
 
-def main():
+def add_arguments(parser):
+    parser.add_argument("file", help="where to write it")
+
+
+def main(arguments):
     jax.config.update("jax_enable_x64", True)
     front = gpso.pareto(plant, SPACE, names=["cost of the equipment", "feed"], key=0, points=60)
     figure = Figure(figsize=(6.4, 3.3), layout="constrained")
     front.plot(figure.subplots()).set_title("Two reactors: the front changes its structure")
-    figure.savefig(sys.argv[1], dpi=110)
-
-
-if __name__ == "__main__":
-    main()
+    figure.savefig(arguments.file, dpi=110)

@@ -1,17 +1,15 @@
 """The evidence for docs/reproduction.md: what the paper's results depend on.
 
-    python experiments/reproduction.py [--runs 50] [--seed 0]
-
 Prints Markdown tables. The settings are the paper's, and the seed is that of `gpso paper`.
 """
 
-import argparse
 import os
 from dataclasses import replace
 
 import jax
 
 import gpso_jax as gpso
+from experiments.runner.arguments import positive
 from gpso_jax import report, suites
 
 FUNCTIONS = [name for name in suites.FUNCTIONS if name != "f6"]
@@ -117,11 +115,12 @@ def solved(sweep):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=50)
+def add_arguments(parser):
+    parser.add_argument("--runs", type=positive, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
+
+
+def main(arguments):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
     size = {"key": arguments.seed, "runs": arguments.runs, "iterations": 100}
@@ -141,7 +140,3 @@ def main():
     parts = {f"GPSO, {name}": rule for name, rule in ablations(gpso.GPSO()).items()}
     rules = [*BASELINES, gpso.GPSO(), parts]
     show("Runs that solve each case", solved(gpso.sweep(cases, rules, population=80, **size)))
-
-
-if __name__ == "__main__":
-    main()

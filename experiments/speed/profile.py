@@ -1,6 +1,5 @@
 """Where the JAX contenders of a workload spend their time: the first call, and the kernels."""
 
-import argparse
 import importlib
 import re
 import tempfile
@@ -10,8 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from experiments.runner.tables import show
 from experiments.speed.workloads import WORKLOADS
-from experiments.tables import show
 
 PHASES = {
     "jaxpr_trace_duration": "tracing",
@@ -56,13 +55,12 @@ def kernels(run):
     return calls, seconds
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        prog="python -m experiments.speed.profile", description=__doc__
-    )
+def add_arguments(parser):
     parser.add_argument("workload", choices=["batch", "large", "tiny", "cold"])
     parser.add_argument("--top", type=int, default=6, help="kernels to list (default: 6)")
-    arguments = parser.parse_args()
+
+
+def main(arguments):
     jax.config.update("jax_enable_x64", True)
     for entry in WORKLOADS[arguments.workload](lambda work: work).entries:
         if entry.module not in ("ours", "with_evosax") or entry.devices > 1:
@@ -80,7 +78,3 @@ def main():
             f"First call: {note}. {len(calls)} kernels take {seconds.total():.3g} s of a warm run."
         )
         show(f"{entry.label}: {entry.work}", rows, note)
-
-
-if __name__ == "__main__":
-    main()

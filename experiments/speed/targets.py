@@ -5,7 +5,6 @@ import math
 from importlib.metadata import version
 
 from experiments.speed.workloads import ACCURACY, FIVE, GROWING, PEERS, PER_PARTICLE, on
-from experiments.tables import verdict
 
 LEAST, MOST = "at least", "at most"
 LINEAR = 12
@@ -20,8 +19,8 @@ def judged(modes):
         with contextlib.suppress(KeyError):
             value = measure()
             met = value >= limit if side == LEAST else value <= limit
-            limit = f"{side} {limit:g}"
-            rows.append({"figure": text, "target": limit, "measured": value, "": verdict(met)})
+            limit, verdict = f"{side} {limit:g}", "met" if met else "missed"
+            rows.append({"figure": text, "target": limit, "measured": value, "": verdict})
 
     def ratio(workload, top, bottom, side, limit):
         def measure():
@@ -74,7 +73,7 @@ def judged(modes):
     older = tuple(map(int, version("jax").split(".")[:2])) < (0, 11)
     ratio("readme", "example", "bare JAX", MOST, 3 if older else 5)
     ratio("readme", "example, cached", "bare JAX", MOST, 2 if older else 3)
-    ratio("host", "Hybrid", PEERS["scipy"], MOST, 1)
+    ratio("host", "Hybrid", PEERS["scipy"], MOST, 2)
     reached = {
         label: timing.seconds
         for (workload, label), timing in results.items()

@@ -1,7 +1,7 @@
 """The thresholds of the search on models, each with its reason.
 
 Lengths are shares of each variable's range, and n counts the variables that can move. The values
-were chosen on the problems of `experiments.costly`, on bbob, and on functions with poles.
+were chosen on the costly sets of the benchmarks, on bbob, and on functions with poles.
 """
 
 # Where it is used

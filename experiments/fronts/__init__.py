@@ -1,1 +1,0 @@
-"""Pareto fronts, against pymoo."""

@@ -1,1 +1,0 @@
-"""Hard black boxes: rugged, large and random objectives, against the strongest peers."""

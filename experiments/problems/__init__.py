@@ -1,0 +1,1 @@
+"""The functions that the sets optimize, and their judges."""

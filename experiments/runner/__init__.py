@@ -1,0 +1,1 @@
+"""What all sets share: choosing runs, making them, keeping them and comparing them."""
