@@ -16,10 +16,9 @@ from gpso_jax.engine.run import Run
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
 from gpso_jax.storage.archive import read_archive, write_archive
-from gpso_jax.storage.identity import args_digest, digest, program_digest, readings, texts
+from gpso_jax.storage.identity import Identity, refusal
 from gpso_jax.storage.journal import Journal
 from gpso_jax.storage.migrations import FORMAT_1_IDENTITY, OPTIONAL, from_format_1, from_other_parts
-from gpso_jax.version import __version__
 
 KIND, VERSION = "checkpoint", 2
 _NEEDED = {"history", "best.vector"}
@@ -63,36 +62,19 @@ class Checkpoint:
         self.path = Path(path).expanduser().absolute()
         if self.path.is_dir() or not self.path.parent.is_dir():
             raise ValueError(f"checkpoint {self.path} must be a file in a folder that exists.")
-        space, self._version = problem.space, VERSION
-        labels = texts(label for slot in space.slots for label in slot.labels or ())
-        self._key = np.asarray(key).tolist()
-        self._identity = {
-            "precision": str(problem.dtype),
-            "problem shape (the variables)": space.describe(),
-            "sense (minimise or maximise)": "maximize" if problem.maximize else "minimize",
+        self._version, self._key = VERSION, np.asarray(key).tolist()
+        self._identity = Identity(problem, solver, sizes.population)
+        self._sizes = {
             "algorithm": f"{solver.options()}",
             "problem shape (the constraints)": None if problem.host else list(sizes.counts),
             "population": sizes.population,
             "number of lanes": sizes.lanes,
-            "setting of stochastic": problem.stochastic,
-            "setting of autodiff": problem.autodiff,
-            "set of hyperparameters of the algorithm": digest(solver),
-            "problem's bounds": digest((space.lower, space.upper, space.tables, *labels)),
-            "problem's tolerance": digest(problem.tolerance),
-            "problem's args": args_digest(problem.functions),
         }
-        self._functions = problem.functions
         self._adaptable: dict[str, Callable[[Any], bool]] = {}
         if sizes.adapts:
             alike = [str(solver.options() | {"polish": polish}) for polish in ("False", "True")]
             self._adaptable = {"population": bool, "algorithm": alike.__contains__}
         self._reshaped = False
-        self._readings = readings(problem.functions) if problem.host else {}
-        """What a host function can reach, less what has changed during the run, such as a log."""
-        self._program = {}
-        if not problem.host:
-            tracer = f"JAX {jax.__version__}, gpso_jax {__version__}, batch {sizes.population}"
-            self._program = {tracer: program_digest(problem, sizes.population)}
         self.counts: tuple[int, int] | None = None
         """The numbers of constraints that the arrays which were read have room for."""
         self.journal = Journal(self.path)
@@ -101,15 +83,9 @@ class Checkpoint:
 
     def save(self, run: Run, history: np.ndarray, saved: Saved, calls: Any = ()) -> None:
         """Replace the file, atomically. `calls` are as `self.calls`, for a host function."""
-        now = readings(self._functions) if self._readings else {}
-        self._readings = {way: old for way, old in self._readings.items() if now.get(way) == old}
-        header = {
-            "version": VERSION,
-            "identity": self._identity,
-            "key": self._key,
-            **saved._asdict(),
-        }
-        header |= {"room": run.counts, "readings": self._readings, "program": self._program}
+        header = self._identity.header() | saved._asdict()
+        header |= {"version": VERSION, "key": self._key, "room": run.counts}
+        header["identity"] |= self._sizes
         arrays = jax.device_get(_named(run))
         for name, lines in zip(_CALLS, calls, strict=False):
             arrays[name] = np.frombuffer(b"\n".join(lines), np.uint8)
@@ -125,17 +101,18 @@ class Checkpoint:
         header, arrays = read_archive(self.path, KIND, VERSION)
         self._version = header.get("version", 1)
         if not {"identity", "key", *Saved._fields[:3]} <= set(header) or not set(arrays) >= _NEEDED:
-            raise self._refusal("is damaged: parts are missing")
-        for name, wanted in self._identity.items():
+            raise refusal(self.path, "is damaged: parts are missing")
+        self._identity.check(header, self.path)
+        for name, wanted in self._sizes.items():
             found = (FORMAT_1_IDENTITY | header["identity"]).get(name)
             if found != wanted and name in self._adaptable and self._adaptable[name](found):
                 self._reshaped = True
             elif found != wanted:
-                raise self._refusal(
+                raise refusal(
+                    self.path,
                     f"comes from a different {name}: it has {str(found)[:200]}, "
-                    f"and this run has {str(wanted)[:200]}"
+                    f"and this run has {str(wanted)[:200]}",
                 )
-        self._check_data(header)
         if header["key"] != self._key:
             message = f"Checkpoint {self.path} was started with another key; resuming that run."
             warnings.warn(message, stacklevel=callers_level())
@@ -163,32 +140,10 @@ class Checkpoint:
             if found is None and OPTIONAL.fullmatch(name):
                 found = leaf
             if found is None or (found.shape, found.dtype) != (leaf.shape, leaf.dtype):
-                raise self._refusal(f"does not fit this problem and algorithm at {name}")
+                raise refusal(self.path, f"does not fit this problem and algorithm at {name}")
             leaves.append(found)
         return replace(
             jax.tree.unflatten(jax.tree.structure(replace(fresh, x0=None)), leaves), x0=fresh.x0
-        )
-
-    def _check_data(self, header: dict[str, Any]) -> None:
-        """Notice changes to what the functions read. Format 1 did not record it."""
-        if _differences(header.get("program", {}), self._program):
-            raise self._refusal("comes from different functions, or from different data in them")
-        if "readings" in header:
-            changed = _differences(header["readings"], self._readings)
-            if in_args := [way for way in changed if way.startswith("args")]:
-                raise self._refusal(f"comes from a different problem's args, at {in_args[0]}")
-            if changed:  # It may be only a delay or the name of a log.
-                warnings.warn(
-                    f"Checkpoint {self.path} was saved with another value of {changed[0]}; "
-                    "resuming. If that changes the functions' values, remove the file.",
-                    stacklevel=callers_level(),
-                )
-            self._readings = {w: d for w, d in self._readings.items() if w in header["readings"]}
-
-    def _refusal(self, cause: str) -> ValueError:
-        return ValueError(
-            f"Checkpoint {self.path} {cause}. It was left untouched; remove it or choose another "
-            "path to start anew."
         )
 
 
@@ -199,10 +154,6 @@ def saved_in_32_bits(path: Any) -> bool:
         return header["identity"]["precision"] == "float32"
     except (OSError, ValueError, TypeError, KeyError):  # `Checkpoint` says what is wrong.
         return False
-
-
-def _differences(saved: dict[str, str], now: dict[str, str]) -> list[str]:
-    return [name for name, value in now.items() if saved.get(name, value) != value]
 
 
 def _named(run: Run) -> dict[str, Any]:

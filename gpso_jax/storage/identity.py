@@ -1,29 +1,172 @@
-"""Digests of what a problem's functions read, which are the same in every process."""
+"""What makes a run the same run, so that a checkpoint is never resumed on another."""
 
-import functools
 import hashlib
-import types
-from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from gpso_jax.algorithms.base import Settings
 from gpso_jax.problem.arguments import Arguments
 from gpso_jax.problem.batches import evaluate_traced
-from gpso_jax.problem.functions import Functions
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import Opaque, is_numeric
-from gpso_jax.problem.tracing.programs import constants
-from gpso_jax.problem.tracing.reach import is_library, read_by
+from gpso_jax.problem.pytree import is_numeric
+from gpso_jax.problem.tracing import trace
+from gpso_jax.problem.tracing.programs import constants, equations
+from gpso_jax.storage.readings import Readings, digest
+from gpso_jax.version import __version__
 
-_MOST_READINGS = 1000
-"""How many objects to look at, the nearest first."""
+_FORMAT_1 = {"setting of stochastic": False}
+"""What format 1 left unsaid about a run."""
+_SUBJECTS = {
+    "algorithm": "algorithm, or other hyperparameters",
+    "labels": "problem's labels",
+    "args": "problem's args",
+    "constraints": "problem's args or limits of constraints",
+}
 
 
-def digest(tree: Any) -> str:
-    """Of the numbers in a tree."""
+class Identity:
+    """The problem and the algorithm of a run, in a form that a later process can compare.
+
+    A difference in what the user passed is refused. One in what a host function finds by itself is
+    only warned of, because it may be a delay or the name of a log. Whatever changes during the
+    run, such as a counter, is left out. So is a `Hybrid`'s `polish`, which the budget may choose.
+
+    `batch` is a number of points that vectorized, traced functions are known to accept.
+    """
+
+    def __init__(self, problem: Problem, algorithm: Settings, batch: int = 1) -> None:
+        self._problem, self._algorithm = problem, algorithm
+        space = problem.space
+        labels = [label.value for slot in space.slots for label in slot.labels or ()]
+        self._entries = {
+            "precision": str(problem.dtype),
+            "problem shape (the variables)": space.describe(),
+            "sense (minimise or maximise)": "maximize" if problem.maximize else "minimize",
+            "setting of stochastic": problem.stochastic,
+            "setting of autodiff": problem.autodiff,
+            "problem's bounds": _numbers((space.lower, space.upper, space.tables, _texts(labels))),
+            "problem's tolerance": _numbers(problem.tolerance),
+        }
+        self._program = {} if problem.host else _program(problem, batch)
+        given, found = self._read()
+        self._given, self._found, self._unread = given.digests, found.digests, given.unread
+        self._given.pop("algorithm.polish", None)
+        if not problem.host:
+            trace.current(problem.functions)  # Another trace shows what tracing changes.
+            self._forget_changes()
+
+    def header(self) -> dict[str, Any]:
+        """Entries for a checkpoint's header, as plain JSON values."""
+        if self._problem.host:
+            self._forget_changes()
+        readings = {"given": self._given, "found": self._found, "program": self._program}
+        return {"identity": dict(self._entries), **readings}
+
+    def check(self, header: dict[str, Any], path: Path) -> None:
+        """Refuse the header of another run with a `ValueError`, and warn of any doubt."""
+        saved, is_current = _FORMAT_1 | header["identity"], "given" in header
+        wanted = self._entries if is_current else self._entries | self._earlier_entries(saved)
+        for name, value in wanted.items():
+            if saved.get(name) != value:
+                old, new = str(saved.get(name))[:200], str(value)[:200]
+                cause = f"comes from a different {name}: it has {old}, and this run has {new}"
+                raise refusal(path, cause)
+        if not is_current:
+            return
+        for way in _differences(header["given"], self._given):
+            subject = next(text for root, text in _SUBJECTS.items() if way.startswith(root))
+            raise refusal(path, f"comes from a different {subject}, at {way}")
+        changed = _differences(header["program"], self._program)
+        if changed and changed[0].startswith("numbers"):
+            raise refusal(path, "comes from different functions, or from different data in them")
+        doubts = ["was saved with other operations in the functions"] if changed else []
+        for way in _differences(header["found"], self._found)[:1]:
+            doubts.append(f"was saved with another value of {way}")
+        if self._unread:
+            doubts.append(f"cannot tell whether {' and '.join(self._unread[:3])} changed")
+        if header["program"].keys() != self._program.keys():
+            doubts.append(
+                "cannot tell whether the functions changed, as they were traced otherwise"
+            )
+        for doubt in doubts:
+            warnings.warn(
+                f"Checkpoint {path} {doubt}; resuming. If the functions now give other values, "
+                "remove the file.",
+                stacklevel=callers_level(),
+            )
+        # What changed during the earlier run is still free to change.
+        self._given = {way: new for way, new in self._given.items() if way in header["given"]}
+        self._found = {way: new for way, new in self._found.items() if way in header["found"]}
+
+    def _read(self) -> tuple[Readings, Readings]:
+        """Of what the user passed, and of what host functions find by themselves."""
+        functions, slots = self._problem.functions, self._problem.space.slots
+        given = {
+            "algorithm": self._algorithm,
+            "labels": {s.name: [label.value for label in s.labels] for s in slots if s.labels},
+            "args": functions.args,
+            "constraints": [(r.matrix, r.lower, r.upper, r.args.values) for r in functions.ranges],
+        }
+        found = {name: getattr(functions, name).value for name in ("fun", "ineq", "eq")}
+        found["constraints"] = [(r.fun and r.fun.value, r.args.values) for r in functions.ranges]
+        found["args"] = functions.args  # Its functions and methods may read globals.
+        return Readings(given), Readings(found if self._problem.host else {}, follow_code=True)
+
+    def _forget_changes(self) -> None:
+        given, found = (readings.digests for readings in self._read())
+        self._given = {way: old for way, old in self._given.items() if given.get(way) == old}
+        self._found = {way: old for way, old in self._found.items() if found.get(way) == old}
+
+    def _earlier_entries(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """The algorithm and the `args` as formats 1 and 2 recorded them."""
+        functions, options = self._problem.functions, self._algorithm.options()
+        alike = [str(options | {"polish": polish}) for polish in ("False", "True")]
+        name = saved.get("algorithm")
+        limits = [(r.matrix, r.lower, r.upper, _numeric(r.args)) for r in functions.ranges]
+        texts = _texts([each.value for each in functions.constants if each is not None])
+        return {
+            "algorithm": name if name in alike else str(options),
+            "set of hyperparameters of the algorithm": _numbers(self._algorithm),
+            "problem's args": _numbers((_numeric(functions.arguments), limits, texts)),
+        }
+
+
+def refusal(path: Path, cause: str) -> ValueError:
+    """The error for a checkpoint that cannot be resumed."""
+    return ValueError(
+        f"Checkpoint {path} {cause}. It was left untouched; remove it or choose another path to "
+        "start anew."
+    )
+
+
+def _differences(saved: dict[str, str], now: dict[str, str]) -> list[str]:
+    return [way for way, value in now.items() if saved.get(way, value) != value]
+
+
+def _program(problem: Problem, batch: int) -> dict[str, str]:
+    """Digests of all that tracing fixes, wherever the functions found it."""
+    batch = batch if problem.vectorized else 1
+    vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
+    program = jax.make_jaxpr(evaluate_traced)(problem.changed(batch_size=None), vectors)
+    # Data that was computed on another machine may differ in its last bits.
+    with np.errstate(over="ignore"):
+        fixed = [
+            array.astype(np.float32) if array.dtype.kind == "f" else array
+            for array in constants(program)
+            if array.dtype.kind in "biufc"
+        ]
+    operations = " ".join(equation.primitive.name for equation in equations(program))
+    tracer = f"JAX {jax.__version__}, gpso_jax {__version__}, batch {batch}"
+    return {f"numbers, {tracer}": _numbers(fixed), f"operations, {tracer}": digest(operations)}
+
+
+def _numbers(tree: Any) -> str:
+    """A digest of the numbers in a tree. Saved files hold these, so it must not change."""
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -33,107 +176,13 @@ def digest(tree: Any) -> str:
     return f"digest {total.hexdigest()[:16]}"
 
 
-def texts(values: Iterable[Opaque | None]) -> list[np.ndarray]:
-    """Texts and flags as bytes."""
-    given = [value.value for value in values if value is not None]
-    return [_bytes(value) for value in given if isinstance(value, str | bool)]
+def _texts(values: list[Any]) -> list[np.ndarray]:
+    """The texts and flags among some values, as numbers."""
+    texts = [ascii(str(value)) for value in values if isinstance(value, str | bool)]
+    return [np.frombuffer(text.encode(), np.uint8) for text in texts]
 
 
-def args_digest(functions: Functions) -> str:
-    """Of the numbers, arrays, texts and flags among the leaves of `args`, and of SciPy's limits."""
-    ranges = [
-        (each.matrix, each.lower, each.upper, _numbers(each.args)) for each in functions.ranges
-    ]
-    return digest((_numbers(functions.arguments), ranges, texts(functions.constants)))
-
-
-def program_digest(problem: Problem, batch: int) -> str:
-    """Of all numbers that tracing fixes, wherever the functions found them."""
-    vectors = jax.ShapeDtypeStruct((batch, problem.space.vector_size), problem.dtype)
-    program = jax.make_jaxpr(evaluate_traced)(problem.changed(batch_size=None), vectors)
-    # Data that was computed on another machine may differ in its last bits.
-    with np.errstate(over="ignore"):
-        found = [
-            digest(array.astype(np.float32) if array.dtype.kind == "f" else array)
-            for array in constants(program)
-            if array.dtype.kind in "biufc"
-        ]
-    return digest(_bytes(found))
-
-
-def readings(functions: Functions) -> dict[str, str]:
-    """For plain Python: a digest of each number, text and array in reach, by the way to it."""
-    ranges = [(each.fun and each.fun.value, each.args.values) for each in functions.ranges]
-    roots = {"args": functions.args, "constraints": ranges}
-    roots |= {name: getattr(functions, name).value for name in ("fun", "ineq", "eq")}
-    waiting, seen, found = deque(roots.items()), {}, {}
-    for _ in range(_MOST_READINGS):
-        if not waiting:
-            break
-        path, item = waiting.popleft()
-        if (value := _reading(item)) is not None:
-            found[path] = value
-        elif id(item) not in seen:
-            seen[id(item)] = item
-            parts = zip(_parts(item), range(_MOST_READINGS), strict=False)
-            waiting.extend((path + step, part) for (step, part), _ in parts)
-    return found
-
-
-def _numbers(arguments: Arguments) -> list[Any]:
+def _numeric(arguments: Arguments) -> list[Any]:
     pairs = zip(arguments.data, arguments.constants, strict=True)
     leaves = [datum if constant is None else constant.value for datum, constant in pairs]
     return list(filter(is_numeric, leaves))
-
-
-def _bytes(value: Any) -> np.ndarray:
-    return np.frombuffer(ascii(str(value)).encode(), np.uint8)
-
-
-def _reading(item: Any) -> str | None:
-    if isinstance(item, str | bool | int):
-        return digest(_bytes(item) if isinstance(item, str) or abs(item) > 2**53 else item)
-    if isinstance(item, list | tuple) and all(isinstance(part, float) for part in item):
-        return digest(np.array(item))
-    if isinstance(item, set | frozenset) and all(isinstance(part, str | int) for part in item):
-        return digest(_bytes(sorted(map(str, item))))
-    if type(item).__module__.startswith("pandas") and hasattr(item, "to_numpy"):
-        item = np.asarray(item.to_numpy())
-    if isinstance(item, np.ndarray) and item.dtype.kind in "OUS":
-        return digest(_bytes([part for part in item.flat if isinstance(part, str | int | float)]))
-    return digest(item) if is_numeric(item) else None
-
-
-def _parts(item: Any) -> Iterator[tuple[str, Any]]:
-    members: dict[str, Any] = {}
-    if isinstance(item, dict | types.MappingProxyType):
-        named = ((key, part) for key, part in list(item.items()) if isinstance(key, str | int))
-        yield from ((f"[{key!r}]", part) for key, part in named)
-    elif isinstance(item, list | tuple):
-        yield from ((f"[{index}]", part) for index, part in enumerate(item))
-    elif isinstance(item, types.FunctionType):
-        # A function's own name is in the path, so that another's variables are not taken for its.
-        members = {f"{item.__name__}.{name}": part for name, part in read_by(item).items()}
-    elif isinstance(item, types.MethodType):
-        members = {"__self__": item.__self__, "__func__": item.__func__}
-    elif isinstance(item, functools.partial):
-        members = {"func": item.func, "args": item.args, "keywords": item.keywords}
-    elif isinstance(item, types.ModuleType):
-        members = {} if is_library(item.__name__) else _attributes(item)
-    elif (
-        (isinstance(item, type) and not is_library(item.__module__))
-        or isinstance(item, types.SimpleNamespace)
-        or type(item).__module__ == "argparse"
-    ):
-        members = _attributes(item)
-    elif not isinstance(item, type) and not is_library(type(item).__module__):
-        for holder in (*type(item).__mro__[-2::-1], item):
-            members |= _attributes(holder)
-        slots = [n for n, part in members.items() if isinstance(part, types.MemberDescriptorType)]
-        members |= {name: getattr(item, name, None) for name in slots}
-    yield from ((f".{name}", part) for name, part in members.items())
-
-
-def _attributes(holder: Any) -> dict[str, Any]:
-    own: Mapping[str, Any] = getattr(holder, "__dict__", {})
-    return {n: part for n, part in list(own.items()) if n == "__call__" or not n.startswith("__")}

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-FORMAT_1_IDENTITY = {"number of lanes": 1, "setting of stochastic": False}
+FORMAT_1_IDENTITY = {"number of lanes": 1}
 """What format 1 left unsaid about a run."""
 
 OPTIONAL = re.compile(r"best\.constraints|.*\.noise\.(width|suspected)")
