@@ -216,7 +216,7 @@ def for_solver(problem: Problem) -> Problem:
         raise TypeError(f"Expected a Problem, not {problem!r}.")
     changes: dict[str, Any] = {"name": None, "optimum": None}
     if not problem.host:
-        changes["functions"] = trace.current(problem.functions)
+        changes["functions"] = trace.current(problem.functions, problem.space)
     if problem._wide is not None and float_type() == np.float64 != problem.dtype:
         changes |= problem._wide
     elif problem.dtype != float_type():

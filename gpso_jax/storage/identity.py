@@ -16,7 +16,7 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_numeric
 from gpso_jax.problem.tracing import trace
 from gpso_jax.problem.tracing.programs import constants, equations
-from gpso_jax.storage.readings import Readings, digest
+from gpso_jax.problem.tracing.readings import Readings, digest
 from gpso_jax.version import __version__
 
 _FORMAT_1 = {"setting of stochastic": False}
@@ -57,7 +57,7 @@ class Identity:
         self._given, self._found, self._unread = given.digests, found.digests, given.unread
         self._given.pop("algorithm.polish", None)
         if not problem.host:
-            trace.current(problem.functions)  # Another trace shows what tracing changes.
+            trace.current(problem.functions, space)  # Another trace shows what tracing changes.
             self._forget_changes()
 
     def header(self) -> dict[str, Any]:

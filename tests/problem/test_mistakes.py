@@ -4,7 +4,6 @@ import collections
 import contextlib
 import io
 import math
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -64,15 +63,14 @@ def suppressed(x):
 
 
 def test_an_error_of_tracing_is_reported_although_it_was_caught():
-    before = sys.gettrace()
     for function in (guarded, suppressed):
         with pytest.raises(TypeError, match=r"test_mistakes\.py, line \d+.*host=True"):
             gpso.minimize(function, LINE, key=0)
-    for problem in (Problem(lambda x: x + guarded(x), LINE), Problem(abs, LINE, ineq=guarded)):
+    for problem in (Problem(guarded, LINE, eq=abs), Problem(abs, LINE, ineq=guarded)):
         for _ in range(2):  # Also when nothing is traced.
             with pytest.warns(UserWarning, match="host=True") as caught:
                 traced(problem)
-    assert caught[0].filename == __file__ and sys.gettrace() is before
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.filterwarnings("error")

@@ -3,10 +3,8 @@
 import pickle
 import random
 import re
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from types import FrameType
 from typing import Any
 
 import jax
@@ -16,7 +14,7 @@ from gpso_jax.problem.answers import ShapeError
 from gpso_jax.problem.arguments import is_too_wide
 from gpso_jax.problem.pytree import USE_64_BITS, float_type
 from gpso_jax.problem.tracing.programs import constants
-from gpso_jax.problem.tracing.reach import Reach
+from gpso_jax.problem.tracing.readings import Sources
 
 CURE = (
     "Write them with jax.numpy (jnp.sin for math.sin or np.sin, jnp.where for `if`, "
@@ -30,8 +28,6 @@ _UNTRACEABLE = (
 )
 _SIGNS = re.compile(r"arrays are immutable|sequences of concrete values|Tracer\b")
 """What is said for the failures to trace that have no class of their own."""
-_OWN = ("jax", "jaxlib", "numpy", "gpso_jax", "contextlib")
-"""Packages that catch errors of tracing as a matter of course."""
 _DISTINCT = 2**16
 """A constant at least this large is not equal to a wrapped integer by chance."""
 
@@ -66,46 +62,35 @@ def advice() -> Iterator[None]:
         ) from error
 
 
-@contextmanager
-def caught_failures() -> Iterator[list[str]]:
-    """A list of the lines outside JAX at which a failure to trace passed, on this thread."""
-    places: list[str] = []
+def check_dependence(varying: list[bool], sources: Sources) -> Iterator[str]:
+    """Notice outputs that ignore the point, if the functions may have caught an error of tracing.
 
-    def on_exception(frame: FrameType, event: str, details: Any) -> Any:
-        if event == "exception" and is_failure_to_trace(details[1]):
-            places.append(f"{frame.f_code.co_filename}, line {frame.f_lineno}")
-        return on_exception
-
-    def on_call(frame: FrameType, event: str, details: Any) -> Any:
-        if not frame.f_code.co_exceptiontable:  # It has no `try` and no `with`.
-            return None
-        if str(frame.f_globals.get("__name__")).partition(".")[0] in _OWN:
-            return None
-        frame.f_trace_lines = False
-        return on_exception
-
-    before = sys.gettrace()
-    # A debugger must go on seeing the user's lines. Coverage tools need not.
-    debugging = re.search("db|debug", type(getattr(before, "__self__", before)).__module__)
-    sys.settrace(before if debugging else on_call)
-    try:
-        yield places
-    finally:
-        if sys.gettrace() is on_call:
-            sys.settrace(before)
+    It is an error if all outputs do, and else gives a sentence to warn with.
+    """
+    if all(varying) or not sources.catching:
+        return
+    code = sources.catching[0]
+    message = (
+        f"An output of the problem's functions does not depend on the point. If {code.co_name} at "
+        f"{code.co_filename}, line {code.co_firstlineno}, caught an error, JAX could not trace it. "
+        + CURE
+    )
+    if not any(varying):
+        raise TypeError(message)
+    yield message
 
 
-def random_state(reach: Reach) -> Any:
+def random_state(sources: Sources) -> Any:
     """Changes whenever NumPy or Python draw a number from a source that the functions can reach."""
     states = [random.getstate(), pickle.dumps(np.random.get_state())]
     with suppress(NotImplementedError):  # The system's source has no state.
-        states += map(pickle.dumps, reach.generators)
+        states += map(pickle.dumps, sources.generators)
     return states
 
 
-def check_integers(program: Any, reach: Reach) -> None:
+def check_integers(program: Any, sources: Sources) -> None:
     """Refuse a program into which JAX took integers that its precision cannot hold."""
-    for array in map(np.ravel, filter(is_too_wide, reach.arrays)):
+    for array in map(np.ravel, filter(is_too_wide, sources.arrays)):
         wrapped = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         signs = wrapped[(wrapped != array) & (abs(wrapped.astype(float)) >= _DISTINCT)]
         for constant in constants(program):

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, suppress
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,8 @@ from gpso_jax.problem.tracing import mistakes
 from gpso_jax.problem.tracing.integers import without_wrapping
 from gpso_jax.problem.tracing.lookups import lookups, out_of_range
 from gpso_jax.problem.tracing.programs import detached, outline, refresh, varying_outputs
-from gpso_jax.problem.tracing.versions import surroundings, versioned
+from gpso_jax.problem.tracing.readings import Sources
+from gpso_jax.problem.tracing.versions import versioned
 
 
 class Task(NamedTuple):
@@ -41,9 +43,17 @@ class _Form(NamedTuple):
     structure: Any
 
 
-def current(functions: Functions) -> Functions:
-    """Traceable functions as they are now, so that no stale program is run for them."""
-    functions = versioned(functions.current(), lambda *both: _trace(*both)[0])
+def current(functions: Functions, space: Space | None = None) -> Functions:
+    """Traceable functions as they are now, so that no stale program is run for them.
+
+    Functions that already have a version need no `space`.
+    """
+    variables = functions.version and functions.version.variables
+    if space is not None:
+        variables = tuple(slot.shape for slot in space.slots)
+    functions = functions.current()
+    _refreshed_sources(functions)
+    functions = versioned(functions, variables, lambda form: _trace(functions, form)[0])
     _warn([*functions.version.warnings, *mistakes.lost_in_32_bits(functions.arguments.data)])
     return functions
 
@@ -51,8 +61,7 @@ def current(functions: Functions) -> Functions:
 def check_lookups(functions: Functions, space: Space) -> None:
     """Once the functions have been traced, warn of indices that the bounds let go too far."""
     if functions.version is not None:
-        variables = tuple(slot.shape for slot in space.slots)
-        _warn(out_of_range(functions.version.lookups.get(variables, set()), space))
+        _warn(out_of_range(functions.version.lookups, space))
 
 
 def full_precision() -> AbstractContextManager[Any]:
@@ -96,7 +105,8 @@ def _warn(messages: Iterable[str]) -> None:
         warnings.warn(message, stacklevel=callers_level())
 
 
-def _trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
+def _trace(functions: Functions, form: _Form) -> tuple[Any, Any, bool]:
+    """The program, the shapes of its answer, and whether `fun` gave an `info`."""
     structure, (batch, order, guard) = jax.tree.structure(functions), form.task
     returned: list[Any] = []
 
@@ -108,29 +118,29 @@ def _trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
     with full_precision():
         inputs = (stand_ins(form.data), stand_ins(form.points))
         program, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
-    if returned and info_of(returned[0]) is not None and functions.version is not None:
-        functions.version.informs = True
-    return detached(program), shapes
+    return detached(program), shapes, bool(returned) and info_of(returned[0]) is not None
+
+
+def _refreshed_sources(functions: Functions) -> Sources:
+    ranges = [(each.fun, *each.args.constants) for each in functions.ranges]
+    roots = jax.tree.leaves(
+        [functions.fun, functions.ineq, functions.eq, functions.constants, ranges]
+    )
+    sources = Sources([root.value for root in roots])
+    refresh(sources.arrays)
+    return sources
 
 
 def _checked_trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
-    before = surroundings(functions)
-    refresh(before.arrays)
-    luck = mistakes.random_state(before)
-    with mistakes.advice(), mistakes.caught_failures() as caught:
-        program, shapes = _trace(functions, form)
-    mistakes.check_integers(program, before)
-    messages = set()
-    if caught:
-        message = (
-            f"JAX could not trace the problem's functions at {caught[0]}, and they caught its "
-            f"error, so they take the same way out at every point. {mistakes.CURE}"
-        )
-        if not any(varying_outputs(program, slice(len(form.data), None))):
-            raise TypeError(message)
-        if "-packages" not in caught[0]:  # A library that catches one knows what it does.
-            messages.add(message)
-    drew = luck != mistakes.random_state(before)
+    sources = _refreshed_sources(functions)
+    luck = mistakes.random_state(sources)
+    with mistakes.advice():
+        program, shapes, informs = _trace(functions, form)
+    mistakes.check_integers(program, sources)
+    varying = varying_outputs(program, slice(len(form.data), None))
+    varying = list(compress(varying, (output.size for output in program.out_avals)))
+    messages = set(mistakes.check_dependence(varying, sources))
+    drew = luck != mistakes.random_state(sources)
     if drew and outline(program) != outline(_trace(functions, form)[0]):
         messages.add(
             "The problem's functions draw random numbers with NumPy or Python. JAX traces them "
@@ -140,10 +150,9 @@ def _checked_trace(functions: Functions, form: _Form) -> tuple[Any, Any]:
     version = functions.version
     _warn(messages - version.warnings if version else messages)
     if version is not None:
-        version.record(form, program, before, surroundings(functions))
+        version.record(form, program)
         version.warnings |= messages
-        variables = tuple(shape[len(form.task.batch) :] for shape, *_ in form.points)
+        version.informs |= informs
         with suppress(AttributeError, KeyError):  # JAX may change the form of its programs.
-            found = lookups(program, form.task.batch, len(variables))
-            version.lookups[variables] = version.lookups.get(variables, set()) | found
+            version.lookups |= lookups(program, form.task.batch, len(form.points))
     return program, shapes

@@ -1,23 +1,21 @@
 """Noticing that functions would no longer trace to the program that was compiled for them.
 
 JAX knows a function only by its identity, and fixes all that it reads at the first trace. So a
-problem's functions carry a `Version`, which is static: a new one compiles again. While the
-fingerprint of all that they can reach is a known one, the version holds. Otherwise they are traced
-again, and the version still holds if the programs are the same, as when only a log has grown.
+problem's functions carry a `Version`, which is static: a new one compiles again. At each use the
+functions are traced again, and a version holds if their programs are the ones that it recorded.
 """
 
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
 
 from gpso_jax.problem.functions import Functions
 from gpso_jax.problem.pytree import float_type
-from gpso_jax.problem.tracing.programs import operations, outline, refresh
-from gpso_jax.problem.tracing.reach import Reach, reach_of
+from gpso_jax.problem.tracing.programs import operations, outline
 
 _KEPT = 16
 """How many versions of the same functions to remember, for a setting that goes back and forth."""
@@ -26,14 +24,15 @@ _KEPT = 16
 class Version:
     """What the functions computed for a while. It is equal only to itself."""
 
-    def __init__(self) -> None:
-        self.fingerprints: set[Hashable] = set()
+    def __init__(self, variables: Hashable = None) -> None:
+        self.variables = variables
+        """The shapes of the variables. Other shapes have versions of their own."""
         self.outlines: dict[Hashable, Any] = {}
         """For each form of the inputs that was traced, the program that came of it."""
         self.warnings: set[str] = set()
         """What tracing found, to be said at every use."""
-        self.lookups: dict[Hashable, set[Any]] = {}
-        """For each list of the variables' shapes, where the functions index an array."""
+        self.lookups: set[Any] = set()
+        """Where the functions index an array."""
         self.informs = False
         """Whether `fun` returns an `info`."""
         self.started = False
@@ -44,55 +43,33 @@ class Version:
     def __reduce__(self) -> tuple[Any, ...]:
         return Version, ()
 
-    def record(self, form: Any, program: Any, before: Reach, after: Reach) -> None:
-        """Note a trace, and how the functions' surroundings were before and after it."""
+    def record(self, form: Any, program: Any) -> None:
+        """Note the program that tracing gave for one form of the inputs."""
         self.outlines[form] = outline(program)
         self.operations = max(self.operations, operations(program) / math.prod(form.task.batch))
-        if before.fingerprint not in self.fingerprints:
-            self.fingerprints.clear()
-        elif after.fingerprint is not None:  # Tracing may itself count a call or fill a cache.
-            self.fingerprints.add(after.fingerprint)
 
 
-def surroundings(functions: Functions) -> Reach:
-    """All that the functions can reach, apart from their data."""
-    return reach_of(_static_part(functions))
-
-
-def versioned(functions: Functions, retrace: Callable[[Functions, Any], Any]) -> Functions:
+def versioned(
+    functions: Functions, variables: Hashable, retrace: Callable[[Any], Any]
+) -> Functions:
     """The functions with the version that holds now. `retrace` gives their program for a form."""
-    static = _static_part(functions)
-    versions, (fingerprint, arrays, _) = _versions(static, float_type()), reach_of(static)
+
+    @cache
+    def outline_now(form: Any) -> Any:
+        try:
+            return outline(retrace(form))
+        except Exception:  # The old shapes no longer fit. A real fault shows in the next trace.
+            return None
+
+    static = jax.tree.structure(replace(functions, version=None))
+    versions = _versions(static, variables, float_type())
     for version in versions[::-1]:
-        if fingerprint in version.fingerprints:
+        if all(outline_now(form) == old for form, old in list(version.outlines.items())):
             return replace(functions, version=version)
-    refresh(arrays)
-    if versions and _still_holds(versions[-1], functions, retrace, fingerprint):
-        version = versions[-1]
-    else:
-        version = Version()
-        versions[:] = [*versions[1 - _KEPT :], version]
-    if fingerprint is not None:
-        version.fingerprints = {fingerprint, reach_of(static).fingerprint} - {None}
-    else:
-        version.fingerprints = set()
-    return replace(functions, version=version)
-
-
-def _still_holds(version: Version, functions: Functions, retrace: Any, fingerprint: Any) -> bool:
-    if not version.outlines:
-        return fingerprint is None
-    try:
-        known = list(version.outlines.items())
-        return all(outline(retrace(functions, form)) == old for form, old in known)
-    except Exception:  # The old shapes no longer fit. A real fault shows again in the next trace.
-        return False
-
-
-def _static_part(functions: Functions) -> Any:
-    return jax.tree.structure(replace(functions, version=None))
+    versions[:] = [*versions[1 - _KEPT :], Version(variables)]
+    return replace(functions, version=versions[-1])
 
 
 @lru_cache(1024)
-def _versions(static: Any, dtype: Any) -> list[Version]:
+def _versions(static: Any, variables: Hashable, dtype: Any) -> list[Version]:
     return []

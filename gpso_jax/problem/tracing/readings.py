@@ -33,8 +33,9 @@ _LONG = 32
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 """Their state is no data: unless seeded, it differs in every process."""
 _CODE = (types.FunctionType, types.ModuleType, type)
+_CONTAINERS = (Mapping, list, tuple, np.ndarray)
 _NUMBERS = {int, float, np.float64}
-_PYTHON = sys.implementation.cache_tag
+_PYTHON, _STANDARD_LIBRARY = sys.implementation.cache_tag, sysconfig.get_path("stdlib")
 
 Parts = dict[str, Any]
 
@@ -51,7 +52,7 @@ class Readings:
         self.unread: list[str] = []
         """The paths of the parts that cannot be compared, such as a lock or an open file."""
         self._seen: dict[int, tuple[str, Any]] = {}
-        self._room = _MOST_PATHS + (0 if follow_code else _MOST_FOLDED)
+        self._room = _MOST_PATHS + _MOST_FOLDED
         self.digests = self._walk(roots, _MOST_PATHS)
 
     def _walk(self, roots: Parts, most: float) -> dict[str, str]:
@@ -73,7 +74,7 @@ class Readings:
             if isinstance(item, set | frozenset):
                 folds = (self._walk({path: part}, np.inf) for part in item)
                 label = str(sorted(sorted(fold.values()) for fold in folds))
-            elif len(parts) > _LONG and isinstance(item, Mapping | list | tuple | np.ndarray):
+            elif len(parts) > _LONG and isinstance(item, _CONTAINERS) and not self.follow_code:
                 label += str(sorted(self._walk(parts, np.inf).items()))
             else:
                 waiting.extend(parts.items())
@@ -147,6 +148,29 @@ class Readings:
         return _dotted(parts) | _pickled_parts(item)
 
 
+class Sources(Readings):
+    """What functions can reach that tracing may mistreat, as far as a walk finds it."""
+
+    def __init__(self, functions: Any) -> None:
+        self.arrays: list[Any] = []
+        """NumPy's arrays and scalars."""
+        self.generators: list[Any] = []
+        """The sources of random numbers."""
+        self.catching: list[types.CodeType] = []
+        """The user's code that has a `try` or a `with`."""
+        super().__init__({"": functions}, follow_code=True)
+
+    def _opened(self, item: Any) -> tuple[str, Parts]:
+        if isinstance(item, np.ndarray | np.generic | jax.Array):
+            self.arrays += [] if isinstance(item, jax.Array) else [item]
+            return "", {}
+        if isinstance(item, _GENERATORS):
+            self.generators.append(item)
+        if isinstance(item, types.FunctionType) and not _is_library(item):
+            self.catching += [item.__code__] if item.__code__.co_exceptiontable else []
+        return super()._opened(item)
+
+
 def digest(text: str) -> str:
     """A short stand-in for a text."""
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
@@ -218,10 +242,12 @@ def _is_library(item: Any) -> bool:
     name = item.__name__ if isinstance(item, types.ModuleType) else item.__module__
     if isinstance(item, types.FunctionType):  # A wrapper takes the `__module__` of what it wraps.
         name = item.__globals__.get("__name__")
-    name, home = str(name), sysconfig.get_path("stdlib")
+    name = str(name)
     file = str(getattr(sys.modules.get(name), "__file__", ""))
     is_ours = name.partition(".")[0] in (*sys.builtin_module_names, "gpso_jax")
-    return name != "__main__" and (is_ours or file.startswith(home) or "-packages" in file)
+    return name != "__main__" and (
+        is_ours or file.startswith(_STANDARD_LIBRARY) or "-packages" in file
+    )
 
 
 def _inner_code(code: types.CodeType) -> list[types.CodeType]:
