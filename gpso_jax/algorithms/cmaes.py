@@ -1,5 +1,6 @@
 """The covariance matrix adaptation evolution strategy. `gaussian.py` has its equations."""
 
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -50,12 +51,16 @@ class CMAES(Algorithm):
 
     def init(self, swarm: Swarm) -> Memory:
         require_population(swarm, 2)
-        return Memory(self._around_leader(swarm), jnp.zeros_like(swarm.position))
+        return Memory(
+            replace(self._around_leader(swarm), evidence=None), jnp.zeros_like(swarm.position)
+        )
 
     def move(self, swarm: Swarm, memory: Memory, draw: Draws) -> tuple[jax.Array, Memory]:
         learnt = memory.gaussian.observed(memory.draws, latest(swarm)).updated()
         # The starting points are no samples of the distribution.
-        gaussian = where(swarm.iteration == 1, self._around_leader(swarm), learnt)
+        gaussian = where(
+            swarm.iteration == 1, self.init(swarm).gaussian, replace(learnt, evidence=None)
+        )
         draws = draw.normal()
         return gaussian.sample(draws), Memory(gaussian, draws)
 

@@ -17,6 +17,7 @@ from jax import lax
 
 from gpso_jax.algorithms.base import clipped
 from gpso_jax.algorithms.sampling import BEND, folded, ranks, unfolded
+from gpso_jax.backend.linear import diagonal, dot
 from gpso_jax.problem.pytree import pytree
 from gpso_jax.problem.ranking import Score
 
@@ -32,6 +33,8 @@ _PLATEAU_PATIENCE = 10
 """After this many such generations in a row, there is nothing left to learn."""
 _RESOLUTION = 16
 """A deviation of fewer rounding errors than this has no effect."""
+_SIGMA, _DIAGONAL, _FACTOR = range(3)
+"""The parts that are learnt, σ, D and A, as indices of their paths and rates."""
 
 
 class Evidence(NamedTuple):
@@ -66,7 +69,8 @@ class Gaussian:
     """The evolution paths of σ, of D and, if there is a factor, of A."""
     filled: jax.Array
     """γ: the variance that each path would have reached under random selection."""
-    evidence: Evidence
+    evidence: Evidence | None
+    """None if there is none yet and every generation comes in one batch."""
     ties: jax.Array
     """For how many generations in a row all points have tied."""
     low: jax.Array
@@ -117,7 +121,7 @@ class Gaussian:
 
     def sample(self, draws: jax.Array) -> jax.Array:
         """The points of the box for standard normal draws, one in each row."""
-        steps = draws if self.factor is None else _product("pj,ij->pi", draws, self.factor)
+        steps = draws if self.factor is None else dot(draws, self.factor.T)
         points = self.mean[None] + (self.scale * self._width)[None] * steps
         return folded(points, *(part[None] for part in self._box))
 
@@ -127,29 +131,35 @@ class Gaussian:
         count, free = live.sum(dtype=float), self._width > 0
         rank, middle = ranks(score, live), (count + 1) / 2
         signed = jnp.where(live & (rank != middle), jnp.log(middle / rank), 0)
-        weights = jnp.maximum(jnp.stack([signed, -signed]), 0)
+        better = np.array([[True], [False]])
+        weights = jnp.maximum(jnp.where(better, signed[None], -signed[None]), 0)
         z = jnp.where(free[None], draws, 0)
         shortened = free.sum(dtype=float) / jnp.maximum((z**2).sum(1), 1e-20)
-        scaled = jnp.stack([weights[0], weights[1] * shortened])
+        scaled = jnp.where(better, weights, weights * shortened[None])
         if self.factor is None:
-            moments = _product("kp,pi->ki", scaled, z**2)
+            moments = dot(scaled, z**2)
         else:
-            moments = _product("kip,pj->kij", scaled[:, None] * z.T[None], z)
-        shift = _product("p,pi->i", weights[0], z)
+            weighted = (scaled[:, None] * z.T[None]).reshape(-1, len(z))
+            moments = dot(weighted, z).reshape(2, *self.factor.shape)
+        shift = dot(weights[0], z)
         new = Evidence(shift, moments, weights.sum(1), (weights**2).sum(1), count)
-        return replace(self, evidence=jax.tree.map(jnp.add, self.evidence, new))
+        total = new if self.evidence is None else jax.tree.map(jnp.add, self.evidence, new)
+        return replace(self, evidence=total)
 
     def updated(self) -> "Gaussian":
         """The next generation's distribution, with no evidence yet."""
         evidence, factor = self.evidence, self.factor
+        assert evidence is not None
         free = (self._width > 0).astype(float)
         n = jnp.maximum(free.sum(), 1)
         informed = evidence.weight[0] > 0
-        weight = jnp.where(informed, evidence.weight, 1)
-        mass = weight**2 / jnp.where(informed, evidence.squares, 1)
+        weight = jnp.where(evidence.weight > 0, evidence.weight, 1)
+        mass = [
+            jnp.where(informed, evidence.weight[k] ** 2 / evidence.squares[k], 1) for k in (0, 1)
+        ]
         rates = _rates(n, mass, evidence.points, factor is not None)
         z = evidence.shift / weight[0]
-        y = z if factor is None else _product("ij,j->i", factor, z)
+        y = z if factor is None else dot(factor, z)
 
         # While σ is far too small, its path is long and the other paths stall (h_σ).
         kept = jnp.where(informed, 1 - rates.path, 1)
@@ -159,7 +169,7 @@ class Gaussian:
         length = (path**2).sum()
         steady = length < (2 + 4 / (n + 1)) * n * filled[0]
         paths = kept[1:, None] * self.paths[1:] + jnp.where(steady, gain[1:, None] * y[None], 0)
-        filled = jnp.where(steady | (np.arange(len(kept)) == 0), filled, kept**2 * self.filled)
+        filled = jnp.where(steady | (np.arange(len(kept)) == _SIGMA), filled, kept**2 * self.filled)
         expected = jnp.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
         growth = jnp.exp(rates.sigma * (jnp.sqrt(length) / expected - jnp.sqrt(filled[0])))
 
@@ -168,10 +178,10 @@ class Gaussian:
         if factor is None:
             halves = evidence.moments / weight[:, None] - used[None]
             stretch = jnp.exp(
-                _change(rates, 0, paths[0] ** 2 - filled[1] * used, halves) * used / 2
+                _change(rates, _DIAGONAL, paths[0] ** 2 - filled[1] * used, halves) * used / 2
             )
         else:
-            halves = evidence.moments / weight[:, None, None] - _matrix(used)[None]
+            halves = evidence.moments / weight[:, None, None] - diagonal(used)[None]
             factor, stretch = _reshaped(factor, rates, paths, filled[1:], halves, used)
 
         scale = self.scale * jnp.where(informed, growth * stretch, _PLATEAU_GROWTH)
@@ -221,7 +231,7 @@ class Gaussian:
 
 
 class _Rates(NamedTuple):
-    """Learning rates. `path` has one for each path; the next three are for D, then for A."""
+    """Learning rates. The arrays are in the order of the paths, and only `path` applies to σ."""
 
     path: jax.Array
     rank_one: jax.Array
@@ -232,17 +242,17 @@ class _Rates(NamedTuple):
     """c_σ / d_σ."""
 
 
-def _rates(n: jax.Array, mass: jax.Array, count: jax.Array, full: bool) -> _Rates:
+def _rates(n: jax.Array, mass: list[jax.Array], count: jax.Array, full: bool) -> _Rates:
     """The rates in `n` dimensions, given each half's effective sample size (μ_w)."""
-    mu = mass[0]
-    entries_per_row = 1 + (n - 1) / 2 * jnp.arange(1 + full, dtype=float)
+    mu, parts = mass[0], np.arange(2 + full)
+    entries_per_row = jnp.where(parts == _FACTOR, 1 + (n - 1) / 2, 1)
     rank_one = 1 / (2 * (entries_per_row + 1) * (n + 1) ** 0.75 + mu / 2)
     rank_mu = rank_one * (mu + 1 / mu - 2 + count / (2 * count + 10))
     rank_mu = jnp.clip(rank_mu, 1e-20, _MOST_FORGOTTEN - rank_one)
     negative = 1 + jnp.minimum(rank_one / rank_mu, 2 * mass[1] / (mu + 2))
     cumulation = (mu + 2) / (n + mu + 5)
     damping = 1 + cumulation + 2 * jnp.maximum(jnp.sqrt(abs(mu - 1) / (n + 1)) - 1, 0)
-    path = jnp.concatenate([cumulation[None], jnp.sqrt(mu * rank_one) / 2])
+    path = jnp.where(parts == _SIGMA, cumulation, jnp.sqrt(mu * rank_one) / 2)
     return _Rates(path, rank_one, rank_mu, negative, cumulation / damping)
 
 
@@ -263,34 +273,24 @@ def _reshaped(
     """The next A, and what D is multiplied by."""
     identity = jnp.eye(len(factor))
     inverse = lax.linalg.triangular_solve(factor, identity, lower=True)
-    paths = (
-        clipped(_product("kj,ij->ki", paths, inverse), -_LONGEST_PATH, _LONGEST_PATH) * used[None]
-    )
+    paths = clipped(dot(paths, inverse.T), -_LONGEST_PATH, _LONGEST_PATH) * used[None]
     # D slows down as correlations grow (1/β), or it would wreck them. Both ends of A's spectrum
     # are estimated from within.
-    condition = jnp.sqrt((factor**2).sum(0).max() * (inverse**2).sum(1).max())
-    diagonal = _change(rates, 0, paths[0] ** 2 - filled[0] * used, _diagonal(halves))
-    stretch = jnp.exp(jnp.where(condition < jnp.inf, diagonal / (2 * condition), 0))
+    condition = jnp.sqrt(jnp.outer((factor**2).sum(0), (inverse**2).sum(1)).max())
+    change = _change(rates, _DIAGONAL, paths[0] ** 2 - filled[0] * used, _diagonal(halves))
+    stretch = jnp.exp(jnp.where(condition < jnp.inf, change / (2 * condition), 0))
 
     # The Frobenius norm bounds what the worse half can take away in any direction.
     room = _MOST_FORGOTTEN * (1 - rates.rank_one - rates.rank_mu)
     most = room / (rates.rank_mu * jnp.sqrt((halves[1] ** 2).sum()))
     rates = rates._replace(negative=jnp.minimum(rates.negative, most))
-    outer = paths[1][:, None] * paths[1][None] - _matrix(filled[1] * used)
-    target = identity + _change(rates, 1, outer, halves)
-    factor = _product("ij,jk->ik", factor, lax.linalg.cholesky(target, symmetrize_input=False))
+    outer = paths[1][:, None] * paths[1][None] - diagonal(filled[1] * used)
+    target = identity + _change(rates, _FACTOR, outer, halves)
+    factor = dot(factor, lax.linalg.cholesky(target, symmetrize_input=False))
     lengths = jnp.sqrt((factor**2).sum(1))
     factor, least = factor / lengths[:, None], jnp.finfo(factor.dtype).eps
     factor = jnp.where(jnp.eye(len(factor), dtype=bool), jnp.maximum(factor, least), factor)
     return factor, stretch * lengths
-
-
-def _product(indices: str, a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.einsum(indices, a, b, precision=lax.Precision.HIGHEST)
-
-
-def _matrix(diagonal: jax.Array) -> jax.Array:
-    return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[None], 0)
 
 
 def _diagonal(matrices: jax.Array) -> jax.Array:

@@ -9,12 +9,13 @@ the terms are computed and added in one kernel. XLA reorders sums too, so no gua
 import operator
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Literal, jaxpr_as_fun
+
+from gpso_jax.backend.branching import by_back_end
 
 _WIDTH = 32
 _SHORT, _LONG = range(2, 5), range(_WIDTH + 1, 16 * _WIDTH + 1)
@@ -69,7 +70,7 @@ def _replacement(equation: Any) -> Any:
 
 @jax.jit
 def _sum(terms: jax.Array) -> jax.Array:
-    return jax.lax.platform_dependent(terms, cpu=_folded, default=partial(jnp.sum, axis=-1))
+    return by_back_end(lambda: _folded(terms), lambda: terms.sum(-1))
 
 
 def _folded(terms: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gpso_jax.backend import loops
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.problem.problem import Problem
@@ -101,7 +102,7 @@ def advance(
         value = run.best.feasible_value(problem)
         return run, done + 1, jax.lax.dynamic_update_index_in_dim(history, value, done, 0)
 
-    run, _, history = jax.lax.while_loop(going, once, (run, jnp.int32(0), jnp.zeros(room, float)))
+    run, _, history = loops.while_loop(going, once, (run, jnp.int32(0), jnp.zeros(room, float)))
     return run, history
 
 
@@ -112,11 +113,11 @@ def run_to_end(
     """The whole run as one program. After an early stop, the history repeats the last value."""
     if rules.target is None and rules.patience is None:
 
-        def once(run: Run, _: None) -> tuple[Run, jax.Array]:
+        def once(run: Run) -> tuple[Run, jax.Array]:
             run = step(problem, searcher, run)
             return run, run.best.feasible_value(problem)
 
-        run, history = jax.lax.scan(once, run, length=iterations + 1)
+        run, history = loops.scan(once, run, iterations + 1)
         return run, history[1:]
     # Under `vmap` a while loop copies all that it carries, so keep its history short.
     room = 32

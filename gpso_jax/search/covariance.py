@@ -91,6 +91,7 @@ class Covariance(Searcher):
         generations = _GENERATIONS[0] + _GENERATIONS[1] * problem.space.size
         steps = jnp.maximum(context.remaining, _LAST_STEPS)
         wanted = jnp.minimum(state.population, steps * self.count / generations)
+        assert gaussian.evidence is not None
         complete = gaussian.evidence.points >= jnp.maximum(wanted, _LEAST_POPULATION)
         gaussian = when(complete, gaussian.updated, gaussian)
         spread = jnp.where(live, abs(batch.score.cost - found.score.cost), 0).max()

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.engine.searcher import Candidate
-from gpso_jax.problem.pytree import take
+from gpso_jax.problem.pytree import take, where
 from gpso_jax.problem.ranking import Score
 from gpso_jax.problem.space import Space
 
@@ -33,9 +33,13 @@ class Pools(NamedTuple):
     def of(cls, bests: Candidate) -> "Pools":
         """The pools of every lane's best point."""
         size = min((len(bests.position) + 1) // 2, _LARGEST_POOL)
-        elite, explorers = (
-            take(pool, pool.score.order()[:size]) for pool in (bests, take(bests, np.s_[::2]))
-        )
+        # The odd lanes drop out of a second copy of the scores, so that one sort serves both pools.
+        lanes = np.arange(len(bests.position), dtype=np.int32)
+        even_first = np.argsort(lanes % 2, kind="stable").astype(np.int32)
+        worst = Score.worst(lanes.shape, bests.score.excess is not None)
+        evens = where(even_first % 2 == 0, take(bests.score, even_first), worst)
+        orders = jax.vmap(Score.order)(jax.tree.map(lambda *a: jnp.stack(a), bests.score, evens))
+        elite, explorers = take(bests, orders[0, :size]), take(bests, 2 * orders[1, :size])
         return cls(elite.position, explorers.position, take(elite.score, (size - 1) // 4))
 
 
@@ -69,4 +73,5 @@ def _mean(pool: jax.Array, draw: Draws) -> jax.Array:
     """A mean with the weights of CMA-ES, each times a random factor so that no two are alike."""
     by_rank = np.log((len(pool) + 0.5) / np.arange(1, len(pool) + 1)).astype(pool.dtype)
     weights = by_rank * draw.uniform((len(pool),))
-    return ((weights / weights.sum())[:, None] * pool).sum(0)
+    sums = (weights[:, None] * jnp.pad(pool, ((0, 0), (0, 1)), constant_values=1)).sum(0)
+    return sums[:-1] / sums[-1]

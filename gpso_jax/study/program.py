@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from gpso_jax.backend.branching import ACCELERATOR_FORM, by_back_end
 from gpso_jax.backend.compiling import jitted
 from gpso_jax.backend.devices import sharded
 from gpso_jax.engine.run import Best, Run, begin
@@ -61,6 +62,10 @@ class Job:
     iterations: int = static()
     fast_draws: bool = static()
     mesh: Mesh = static()
+    portable: bool = static(default=False)
+    """Whether it is traced on a CPU as part of a program that may be compiled for any back end."""
+    in_turn: bool = static(default=False)
+    """Whether a CPU takes the slots of a chunk one after the other."""
 
 
 def lowered(job: Job, key: Any) -> Any:
@@ -90,18 +95,34 @@ def _run_chunks(common: tuple[Job, jax.Array], chunks: jax.Array) -> Outcome:
     def run_chunk(index: jax.Array) -> Outcome:
         chunk, number = index // count, index % count
         start = take(job.problems.start, number)
-        slot = partial(_run_slot, job, job.problems.pick(number), start)
-        solvers = take(job.families, chunks[chunk, :, 0])
-        if chunks.shape[1] == 1:
-            return jax.tree.map(lambda leaf: leaf[None], slot(*take((solvers, keys[chunk]), 0)))
-        return jax.vmap(slot)(solvers, keys[chunk])
+        problem, slots = (
+            job.problems.pick(number),
+            (take(job.families, chunks[chunk, :, 0]), keys[chunk]),
+        )
+
+        def run_slots(on_cpu: bool) -> Outcome:
+            slot = partial(_run_slot, job, on_cpu, problem, start)
+            if chunks.shape[1] == 1:
+                return take(slot(*take(slots, 0)), None)
+            if on_cpu and job.in_turn:
+                return jax.lax.map(lambda own: slot(*own), slots)
+            return jax.vmap(slot)(*slots)
+
+        if job.portable:
+            return by_back_end(lambda: run_slots(True), lambda: run_slots(False))
+        return run_slots(is_cpu(job.mesh))
 
     outcomes = jax.lax.map(run_chunk, jnp.arange(len(chunks) * count, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: leaf.reshape(len(chunks), count, *leaf.shape[1:]), outcomes)
 
 
 def _run_slot(
-    job: Job, problem: Problem, start: Any, solvers: tuple[Hybrid, ...], key: jax.Array
+    job: Job,
+    on_cpu: bool,
+    problem: Problem,
+    start: Any,
+    solvers: tuple[Hybrid, ...],
+    key: jax.Array,
 ) -> Outcome:
     counts = job.problems.counts
     searchers = [assemble(solver, problem, job.population, counts) for solver in solvers]
@@ -109,7 +130,7 @@ def _run_slot(
         begin(problem, s, key, job.iterations, start, counts, job.fast_draws) for s in searchers
     ]
 
-    evaluate = partial(_evaluate_in_turn if is_cpu(job.mesh) else evaluate_traced, problem)
+    evaluate = partial(_evaluate_in_turn if on_cpu else evaluate_traced, problem)
 
     # Without constraints a plain swarm's leader is the best point, and a record of the run's own
     # would be a third of the kernels of a step.
@@ -122,7 +143,7 @@ def _run_slot(
         read = partial(_leader_as_best, problem, searchers[0])
         return (read if len(solvers) == 1 else jax.vmap(read))(run.state)
 
-    def once(carry: Any, _: None) -> tuple[Any, jax.Array]:
+    def advance(carry: Any, _: None) -> tuple[Any, jax.Array]:
         run, memories = carry
         if problem.host:
             run = CompiledStep()(problem, searchers[0], run)
@@ -133,7 +154,9 @@ def _run_slot(
         return (run, memories), best_of(run).feasible_value(problem)
 
     first: tuple[Run, Any] = stacked(runs) if len(runs) > 1 else (runs[0], None)
-    (run, _), history = jax.lax.scan(once, first, length=job.iterations + 1)
+    # With two steps to a turn, a GPU need not copy the swarm. A plain step is quick to compile.
+    unroll = 2 if solvers[0].plain and not (on_cpu or problem.host) else 1
+    (run, _), history = jax.lax.scan(advance, first, length=job.iterations + 1, unroll=unroll)
     best = best_of(run)
     outcome = Outcome.of(best, history.T, run.spared if problem.host else None)
     return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)
@@ -151,5 +174,5 @@ _evaluate_in_turn = jax.custom_batching.sequential_vmap(evaluate_traced)
 
 
 def is_cpu(mesh: Mesh) -> bool:
-    """Whether the devices are CPUs."""
-    return mesh.devices.flat[0].platform == "cpu"
+    """Whether the devices are CPUs that run their own form of a program."""
+    return mesh.devices.flat[0].platform == "cpu" and not ACCELERATOR_FORM

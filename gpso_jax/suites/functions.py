@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.branching import by_back_end
 from gpso_jax.problem.problem import Problem, count_of
 from gpso_jax.problem.pytree import float_type
 from gpso_jax.problem.variables import Real
@@ -85,9 +86,8 @@ def partial_sums(x: jax.Array, shift: Shift = None) -> jax.Array:
         return jax.lax.scan(add, (zero, zero), x, unroll=10)[0][1]
 
     # On a CPU the loop is several times faster than `cumsum`; an accelerator prefers one kernel.
-    return jax.lax.platform_dependent(
-        _shifted(x, shift), cpu=looped, default=lambda x: jnp.sum(jnp.cumsum(x) ** 2)
-    )
+    x = _shifted(x, shift)
+    return by_back_end(lambda: looped(x), lambda: jnp.sum(jnp.cumsum(x) ** 2))
 
 
 _FUNCTIONS: dict[str, tuple[Callable[..., jax.Array], int]] = {

@@ -7,13 +7,13 @@ import pytest
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 import gpso_jax as gpso
-from gpso_jax.backend import branching
+from gpso_jax.backend import branching, linear, loops
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
 def form(request, monkeypatch):
     if request.param == "accelerator":
-        monkeypatch.setattr(branching, "by_back_end", lambda cpu, accelerator: accelerator())
+        monkeypatch.setattr(branching, "ACCELERATOR_FORM", True)
 
 
 @pytest.mark.core
@@ -21,14 +21,51 @@ def test_both_forms_give_what_python_would(form, monkeypatch):
     monkeypatch.setattr(branching, "_LARGE_ROW", 0)
 
     def halved(x):
-        return branching.repeat(lambda x: (x / 2, x / 2 > 1), x, most=4)
+        return branching.repeat(lambda x: x / 2, lambda x: x > 1, x, most=4)
 
     def rooted(x):
         return branching.when(x > 2, lambda: jnp.sqrt(x), -x)
 
     x = jnp.array([1.0, 6.25, 100.0])
     both = jax.jit(lambda x: branching.mapped(lambda x: (halved(x), rooted(x)), x))(x)
-    np.testing.assert_allclose(both, [[0.5, 0.78125, 6.25], [-1, 2.5, 10]])
+    np.testing.assert_allclose(both, [[1, 0.78125, 6.25], [-1, 2.5, 10]])
+
+
+@pytest.mark.core
+def test_a_loop_gives_back_every_kind_of_array(form):
+    def step(state):
+        word, count, flag, small, large = state
+        return (
+            word + 1,
+            count - 1,
+            ~flag,
+            2 * small,
+            branching.with_row(large, count, large[0] + 1, flag),
+        )
+
+    first = (
+        jnp.uint32(2**32 - 4),
+        jnp.int32(3),
+        jnp.bool_(True),
+        jnp.ones((2, 3)),
+        jnp.zeros((4, 5000)),
+    )
+    scanned, counts = jax.jit(lambda: loops.scan(lambda s: (step(s), s[1]), first, 3))()
+    looped = jax.jit(lambda: loops.while_loop(lambda s: s[1] > 0, step, first))()
+    assert counts.tolist() == [3, 2, 1]
+    for word, count, flag, small, large in (scanned, looped):
+        assert (word.item(), count.item(), flag.dtype, flag.item()) == (2**32 - 1, 0, bool, False)
+        assert small.tolist() == [[8] * 3] * 2
+        assert large.sum(1).tolist() == [0, 5000, 0, 5000]
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("size", [1, 5, 20])
+def test_products_and_factors_agree_with_numpy(form, size):
+    rng = np.random.default_rng(size)
+    root, b = rng.normal(size=(size, 3)), rng.normal(size=size)
+    found = jax.jit(lambda: linear.factorize(linear.dot(root, root.T) + np.eye(size))(b))()
+    np.testing.assert_allclose(found, np.linalg.solve(root @ root.T + np.eye(size), b), rtol=1e-10)
 
 
 def waits(jaxpr):
@@ -77,3 +114,13 @@ def test_a_step_never_waits_for_the_host(float32, name):
     assert not list(waits(traced.jaxpr.jaxpr))
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text and "lapack" not in text
+
+
+def test_an_exported_sweep_takes_the_form_of_its_back_end(float32):
+    def swept(key):
+        return gpso.sweep(bowl(7), gpso.GPSO(), key=key, runs=11, iterations=4).fun
+
+    traced = jax.jit(swept).trace(jax.random.key(0))
+    all_swarms = "tensor<11x40x7xf32>"
+    assert all_swarms in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert all_swarms not in traced.lower(lowering_platforms=("cpu",)).as_text()

@@ -3,19 +3,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from gpso_jax.search.local.linear import factorize
 from gpso_jax.search.local.quadratic import Program, solve_program
 
 pytestmark = pytest.mark.core
-
-
-@pytest.mark.parametrize("size", [1, 5, 20])
-def test_factorize_agrees_with_numpy(size):
-    rng = np.random.default_rng(size)
-    root, b = rng.normal(size=(size, size)), rng.normal(size=size)
-    matrix = root @ root.T + np.eye(size)
-    found = jax.jit(lambda matrix, b: factorize(matrix)(b))(matrix, b)
-    np.testing.assert_allclose(found, np.linalg.solve(matrix, b), rtol=1e-10)
 
 
 def random_program(seed, equality):

@@ -105,6 +105,6 @@ def test_it_stays_in_the_box_and_closes_in(name):
 def test_the_form_for_accelerators_agrees_with_the_cpu_s(name, monkeypatch):
     monkeypatch.setattr(branching, "_LARGE_ROW", 0)
     on_cpu = jax.jit(lambda: trajectory(SEARCHERS[name], 0, 6))()
-    monkeypatch.setattr(branching, "by_back_end", lambda cpu, accelerator: accelerator())
+    monkeypatch.setattr(branching, "ACCELERATOR_FORM", True)
     elsewhere = jax.jit(lambda: trajectory(SEARCHERS[name], 0, 6))()
     chex.assert_trees_all_close(on_cpu, elsewhere, atol=1e-5)

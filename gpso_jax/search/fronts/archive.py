@@ -1,6 +1,6 @@
 """The best points so far: ranked by dominance, and thinned where they crowd."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -136,7 +136,7 @@ def _thinned(
     def crowding_of(alive: jax.Array) -> jax.Array:
         return jnp.where(is_end, 0, jnp.matmul(alive.astype("float32"), pressures))
 
-    def one_round(now: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
+    def one_round(now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         alive, done = now
         crowding = jnp.where(alive & last, crowding_of(alive), -1)
         row, column = crowding[:, None], crowding[None]
@@ -144,9 +144,11 @@ def _thinned(
         waits = (pressures > NEIGHBOURLY * column) & (done < rounds - 1)
         place = jnp.where(before, jnp.where(waits, len(index), 1), 0).sum(0, dtype="int32")
         alive &= place >= alive.sum(dtype="int32") - size
-        return (alive, done + 1), alive.sum(dtype="int32") > size
+        return alive, done + 1
 
-    alive, _ = repeat(one_round, (alive, jnp.int32(0)), rounds)
+    alive, _ = repeat(
+        one_round, lambda now: now[0].sum(dtype="int32") > size, (alive, jnp.int32(0)), rounds
+    )
     return alive, crowding_of(alive)
 
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.backend.branching import materialize_bools
+from gpso_jax.backend.linear import finite
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.descent import Descent
-from gpso_jax.search.local.linear import finite
 from gpso_jax.search.local.planning import Plan
 from gpso_jax.search.local.rounds import Round, Tactics
 from gpso_jax.search.local.termination import Verdict

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.linear import dot, finite
 from gpso_jax.problem.pytree import where
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.descent import Descent, review
-from gpso_jax.search.local.linear import dot, finite
 from gpso_jax.search.local.planning import Plan
 from gpso_jax.search.local.slopes import Linear
 from gpso_jax.search.local.stencil import Stencil

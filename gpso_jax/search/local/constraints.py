@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.linear import dot
 from gpso_jax.problem.problem import Problem
-from gpso_jax.search.local.linear import dot
 
 
 class Constraints(NamedTuple):

@@ -17,7 +17,7 @@ from gpso_jax.problem.pytree import pytree, static, take
 from gpso_jax.problem.ranking import Score
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.box import Box
-from gpso_jax.search.local.stencil import Stencil
+from gpso_jax.search.local.stencil import Stencil, picked, replaced
 
 _GOLDEN = (5**0.5 - 1) / 2
 """Its multiples fill the unit interval evenly, where random numbers would leave gaps."""
@@ -56,7 +56,9 @@ class Coordinates(Searcher):
     ) -> Scan:
         centre = state.centre.position
         paid = take(batch.score, slice(1, None)).beats(take(batch.score, 0))
-        joined = centre.at[state.columns].set(jnp.where(paid, state.values, centre[state.columns]))
+        joined = replaced(
+            centre, state.columns, jnp.where(paid, state.values, picked(centre, state.columns))
+        )
         overtaken = context.best.score.beats(batch.best.score)
         centre = jnp.where(overtaken, context.best.position, joined)
         columns = (state.columns + self.probes) % problem.space.size
@@ -68,11 +70,11 @@ class Coordinates(Searcher):
     def _around(
         self, problem: Problem, centre: Candidate, columns: jax.Array, phase: jax.Array
     ) -> Scan:
-        box = Box(*(jnp.asarray(part)[columns] for part in Box.of(problem.space)))
-        turned = (phase[columns] + _GOLDEN) % 1
+        box = Box(*(picked(part, columns) for part in Box.of(problem.space)))
+        turned = (picked(phase, columns) + _GOLDEN) % 1
         length = box.unit * settings.NEAREST_PROBE ** ((2 * turned % 1) ** 2)
         length = jnp.where(box.integer, jnp.ceil(length / 2), length)
-        x = box.whole(centre.position[columns])
+        x = box.whole(picked(centre.position, columns))
         up = (x < box.high) & ((turned < 0.5) | (x <= box.low))
         values = clipped(x + jnp.where(up, length, -length), box.low, box.high)
-        return Scan(centre, columns, values, phase.at[columns].set(turned))
+        return Scan(centre, columns, values, replaced(phase, columns, turned))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpso_jax.problem.pytree import take, where
+from gpso_jax.backend.branching import with_row
+from gpso_jax.backend.linear import diagonal, dot, finite
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.box import Box
-from gpso_jax.search.local.linear import diagonal, dot, finite
 from gpso_jax.search.local.slopes import Linear
 
 
@@ -78,14 +78,9 @@ class Pairs(NamedTuple):
         inverse = jnp.where(new[:, None], new[None].astype(s.dtype), inverse)
         # BFGS mends an H that is too large far sooner than one that is too small.
         gamma = jnp.where(on, jnp.maximum(settings.GAMMA_DECAY * self.gamma, dot(s, s)), self.gamma)
-
-        def stored(ring: jax.Array, row: jax.Array) -> jax.Array:
-            old = take(ring, self.slot)
-            return lax.dynamic_update_index_in_dim(ring, where(on, row, old), self.slot, 0)
-
         return Pairs(
-            stored(self.s, s),
-            stored(self.y, y),
+            with_row(self.s, self.slot, s, on),
+            with_row(self.y, self.slot, y, on),
             jnp.where(forget, 0, inverse),
             jnp.where(forget, 0, gamma),
             jnp.where(on, (self.slot + 1) % len(self.s), self.slot),

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from gpso_jax.backend.linear import diagonal, dot, factorize, finite
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.curvature import Pairs
-from gpso_jax.search.local.linear import diagonal, dot, factorize, finite
 from gpso_jax.search.local.slopes import Linear
 
 

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.slopes import Linear
-from gpso_jax.search.local.stencil import Stencil
+from gpso_jax.search.local.stencil import Stencil, picked, replaced
 
 
 class Gauge(NamedTuple):
@@ -33,8 +32,10 @@ class Gauge(NamedTuple):
         probes, done = len(table) - 1, self.done + 1
         stencil, batches = self.stencil(box, probes), self._batches(probes)
         rates = stencil.slopes(table, box.unit)
-        corner = (self.done // batches, jnp.int32(0), stencil.columns[0])
-        sides = lax.dynamic_update_slice(self.sides, rates[None], corner)
+        side = (jnp.arange(2, dtype=jnp.int32) == self.done // batches)[:, None, None]
+        sides = jnp.where(
+            side, replaced(self.sides, stencil.columns, jnp.stack([rates, rates])), self.sides
+        )
         model = Linear(self.x, table[0], jnp.where(self.central, sides.mean(0), sides[0]))
         complete = done >= jnp.where(self.central, 2 * batches, batches)
         return self._replace(sides=sides, done=done), model, complete
@@ -49,5 +50,5 @@ class Gauge(NamedTuple):
         forward = box.neighbours(self.x, self.spacing, True)
         backward = self.x - (forward - self.x)
         back = (self.done >= batches) & (box.low <= backward) & (backward <= box.high)
-        probed = lax.dynamic_slice_in_dim(jnp.where(back, backward, forward), first, probes)
-        return Stencil(self.x, first + jnp.arange(probes, dtype=jnp.int32), probed)
+        columns = first + jnp.arange(probes, dtype=jnp.int32)
+        return Stencil(self.x, columns, picked(jnp.where(back, backward, forward), columns))

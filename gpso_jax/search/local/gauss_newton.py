@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.search.local.linear import dot, factorize, finite
+from gpso_jax.backend.linear import dot, factorize, finite
 
 _RIDGE = 100
 """The least damping, in rounding errors of the trace of the normal equations."""

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.linear import finite
 from gpso_jax.search.local import settings
-from gpso_jax.search.local.linear import finite
 
 
 def lengths(longest: jax.Array, count: int) -> jax.Array:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.backend.branching import materialize_bools
+from gpso_jax.backend.linear import dot
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.constraints import Constraints
-from gpso_jax.search.local.linear import dot
 from gpso_jax.search.local.slopes import Linear
 
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.linear import diagonal, dot, finite
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.constraints import Constraints
-from gpso_jax.search.local.linear import diagonal, dot, finite
-from gpso_jax.search.local.quadratic import Program, price, solve_program
+from gpso_jax.search.local.quadratic import MOST_ITERATIONS, Program, price, solve_program
 from gpso_jax.search.local.slopes import Linear
 
 
@@ -78,7 +78,7 @@ def plan(
         high=jnp.where(free, (high - centre) / width, 1),
         equality=equality,
     )
-    u, multipliers = solve_program(program)
+    u, multipliers = solve_program(program, _most_iterations(program))
     trial = jnp.clip(centre + width * finite(u), low, high)
     trial = jnp.where(u <= program.low, low, jnp.where(u >= program.high, high, trial))
 
@@ -102,3 +102,11 @@ def plan(
         limited=at_edge.any(),
         bend=bend,
     )
+
+
+def _most_iterations(program: Program) -> int:
+    """The limit of the interior-point method. An accelerator makes all of these iterations."""
+    if program.gradient.dtype == np.float64:
+        return MOST_ITERATIONS
+    fixed, unknowns_each = settings.ITERATIONS_IN_32_BITS
+    return min(fixed + sum(program.rows.shape) // unknowns_each, MOST_ITERATIONS)

@@ -5,19 +5,23 @@
 
 The violation is priced, not forbidden, so there is always an answer. The caller scales the
 problem so that the gradient, each row of A and the box are of size 1.
+
+The price bounds the multipliers λ by ρ. So the answer is the saddle point of the Lagrangian in a
+box of v = (u, λ), and the method treats the bounds of both alike.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from gpso_jax.backend.branching import repeat
-from gpso_jax.search.local.linear import diagonal, dot, factorize
+from gpso_jax.backend.linear import diagonal, dot, factorize
+from gpso_jax.problem.pytree import where
 
-_MOST_STEPS = 30
+MOST_ITERATIONS = 30
 _INSIDE = 0.995
 """How much of the way to the boundary a step may go."""
 
@@ -35,12 +39,21 @@ class Program(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """Slacks and their duals come in four groups: above and below each row, then each bound."""
+    """Each array has a column for each entry of v, and rows for its lower and its upper bound."""
 
-    u: jax.Array
+    point: jax.Array
+    """v and −v. In the shape of the others, it is updated in the same kernel."""
     slacks: jax.Array
     duals: jax.Array
-    multipliers: jax.Array
+
+    @property
+    def gap(self) -> jax.Array:
+        """μ, the mean product of a slack and its dual, which is 0 at the answer."""
+        return (self.slacks * self.duals).mean()
+
+    def moved(self, change: "_Iterate", length: jax.Array) -> "_Iterate":
+        """The iterate after a step of this length."""
+        return jax.tree.map(lambda x, dx: x + length * dx, self, change)
 
 
 def price(dtype: np.dtype) -> float:
@@ -48,71 +61,60 @@ def price(dtype: np.dtype) -> float:
     return 1e5 if dtype == np.float64 else 1e3
 
 
-def solve_program(program: Program) -> tuple[jax.Array, jax.Array]:
+def solve_program(
+    program: Program, most_iterations: int = MOST_ITERATIONS
+) -> tuple[jax.Array, jax.Array]:
     """The minimiser and the multipliers of the rows."""
-    dtype, equality = program.gradient.dtype, program.equality
+    dtype, size = program.gradient.dtype, len(program.gradient)
     accuracy, rho = _accuracy(dtype), price(dtype)
-    multipliers, half = np.where(equality, 0, 1).astype(dtype), (program.high - program.low) / 2
-    row_duals = np.concatenate([rho - multipliers, rho * equality + multipliers]).astype(dtype)
-    first = _Iterate(
-        u=program.low + half,
-        slacks=jnp.concatenate([1 / row_duals, half, half]),
-        duals=jnp.concatenate([row_duals, 1 / half, 1 / half]),
-        multipliers=jnp.asarray(multipliers),
-    )
-
-    def improve(now: _Iterate) -> tuple[_Iterate, jax.Array]:
-        change, length = _newton_step(program, now)
-        sound = (length > 0) & jnp.isfinite(change.u).all()
-        new = jax.tree.map(lambda x, dx: jnp.where(sound, x + length * dx, x), now, change)
-        return new, sound & ((new.slacks * new.duals).mean() > accuracy)
-
-    last = repeat(improve, first, _MOST_STEPS)
+    # Multipliers that are not unique keep about the size that they start with, so that is small.
+    multipliers = np.where(program.equality, 0, 1).astype(dtype)
+    margins = np.stack([rho * program.equality + multipliers, rho - multipliers]).astype(dtype)
+    half = (program.high - program.low) / 2
+    point = jnp.concatenate([program.low + half, multipliers])
+    slacks = jnp.concatenate([jnp.stack([half, half]), margins], 1)
+    first = _Iterate(jnp.stack([point, -point]), slacks, 1 / slacks)
+    improve = partial(_newton_step, program)
+    last = repeat(improve, lambda now: now.gap > accuracy, first, most_iterations)
     # Interior points never reach a bound, so put those that press against one onto it.
-    pressing = (last.slacks < last.duals) & (last.slacks < accuracy**0.6)
-    _, _, at_low, at_high = _groups(program, pressing)
-    u = jnp.where(at_low, program.low, jnp.where(at_high, program.high, last.u))
-    return u, last.multipliers
+    at_low, at_high = ((last.slacks < last.duals) & (last.slacks < accuracy**0.6))[:, :size]
+    u = jnp.where(at_low, program.low, jnp.where(at_high, program.high, last.point[0, :size]))
+    return u, last.point[0, size:]
 
 
 def _accuracy(dtype: np.dtype) -> float:
     return 1e-10 if dtype == np.float64 else 1e-6
 
 
-def _groups(program: Program, stacked: jax.Array) -> list[jax.Array]:
-    m, n = program.rows.shape
-    return jnp.split(stacked, [m, 2 * m, 2 * m + n])
-
-
-def _newton_step(program: Program, now: _Iterate) -> tuple[_Iterate, jax.Array]:
-    """Mehrotra's predictor and corrector, from one factorization: a direction and a length."""
-    rows, dtype = program.rows, now.u.dtype
-    above, below, _, _ = _groups(program, now.slacks)
-    _, _, lower_dual, upper_dual = _groups(program, now.duals)
-    give_above, give_below, give_low, give_high = _groups(program, now.slacks / now.duals)
+def _newton_step(program: Program, now: _Iterate) -> _Iterate:
+    """Mehrotra's predictor and corrector, from one factorization."""
+    rows, size, dtype = program.rows, len(program.gradient), now.point.dtype
+    u, multipliers = jnp.split(now.point[0], [size])
+    barrier = now.duals / now.slacks
+    barrier, give = jnp.split(barrier[0] + barrier[1], [size])
     # A little give in every row, and a heavier diagonal, keep the factorization stable.
-    stiffness = 1 / (give_above + give_below + 10 * _accuracy(dtype))
+    stiffness = 1 / (give + 10 * _accuracy(dtype))
     matrix = program.hessian + dot(rows.T, stiffness[:, None] * rows)
-    matrix *= 1 + 8 * float(np.finfo(dtype).eps) * jnp.eye(len(matrix), dtype=dtype)
-    solve = factorize(matrix + diagonal(1 / give_low + 1 / give_high))
-    primal = program.values + dot(rows, now.u) - above + below
-    dual = program.gradient + dot(program.hessian, now.u) - lower_dual + upper_dual
+    matrix *= 1 + 8 * float(np.finfo(dtype).eps) * jnp.eye(size, dtype=dtype)
+    solve = factorize(matrix + diagonal(barrier))
+    values = program.values + dot(rows, u)
+    gradient = program.gradient + dot(program.hessian, u)
+    sides = np.array([[1], [-1]], dtype)
 
-    def aim(_: Any, carry: tuple[Any, _Iterate, Any]) -> tuple[Any, _Iterate, Any]:
-        """The step toward slacks·duals = target, and a better target."""
-        target = carry[0]
-        to_above, to_below, to_low, to_high = _groups(program, target / now.duals - now.slacks)
-        miss = primal - to_above + to_below
-        pull = dot(now.multipliers + stiffness * miss, rows)
-        du = solve(to_low / give_low - to_high / give_high - dual - pull)
-        dm = stiffness * (dot(rows, du) + miss)
-        slacks = jnp.concatenate([to_above + give_above * dm, to_below - give_below * dm, du, -du])
-        duals = jnp.concatenate([-dm, dm, (to_low - du) / give_low, (to_high + du) / give_high])
-        length = 1 / jnp.maximum(-slacks / now.slacks, -duals / now.duals).max(initial=_INSIDE)
-        reached = (now.slacks + length * slacks) * (now.duals + length * duals)
-        gap = (now.slacks * now.duals).mean()
-        target = gap * jnp.minimum(abs(reached.mean()) / gap, 1) ** 3 - length * slacks * duals
-        return target, _Iterate(du, slacks, duals, dm), _INSIDE * length
+    def toward(target: jax.Array) -> tuple[_Iterate, jax.Array]:
+        """The Newton step toward slacks·duals = target, and the length that reaches a bound."""
+        push = target / now.slacks
+        on_u, on_rows = jnp.split(push[0] - push[1], [size])
+        miss = values + on_rows
+        du = solve(on_u - gradient - dot(multipliers + stiffness * miss, rows))
+        change = jnp.concatenate([du, stiffness * (dot(rows, du) + miss)])
+        slacks = sides * change[None]
+        duals = push - now.duals - now.duals / now.slacks * slacks
+        shrinking = jnp.maximum(-slacks / now.slacks, -duals / now.duals)
+        return _Iterate(slacks, slacks, duals), 1 / shrinking.max(initial=_INSIDE)
 
-    nothing = jax.tree.map(jnp.zeros_like, (now.slacks, now, now.u[0]))
-    return lax.fori_loop(0, 2, aim, nothing)[1:]
+    guess, length = toward(jnp.zeros_like(now.slacks))
+    reached = now.moved(guess, length).gap
+    centring = jnp.minimum(abs(reached) / now.gap, 1) ** 3
+    change, length = toward(centring * now.gap - length * guess.slacks * guess.duals)
+    return where(length > 0, now.moved(change, _INSIDE * length), now)  # NaN is not above 0.

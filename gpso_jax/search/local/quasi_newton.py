@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.backend.branching import materialize_bools, when
+from gpso_jax.backend.linear import dot
 from gpso_jax.engine.searcher import Batch, Candidate, SearchContext, Searcher, StartSpec
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, static, where
@@ -15,7 +16,6 @@ from gpso_jax.search.local import settings, slopes
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.curvature import Pairs
-from gpso_jax.search.local.linear import dot
 from gpso_jax.search.local.rounds import History, Round, first_round, next_round
 from gpso_jax.search.local.settings import Odds
 from gpso_jax.search.local.slopes import Linear

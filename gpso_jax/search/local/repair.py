@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
+from gpso_jax.backend.linear import dot
 from gpso_jax.engine.searcher import Batch, Candidate, SearchContext, Searcher, StartSpec
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
@@ -20,7 +21,6 @@ from gpso_jax.problem.ranking import Score, score
 from gpso_jax.search.local import gauss_newton
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.constraints import Constraints
-from gpso_jax.search.local.linear import dot
 from gpso_jax.search.local.slopes import differentiated
 from gpso_jax.search.local.stencil import Stencil
 from gpso_jax.search.population import Flock, Population

@@ -45,6 +45,11 @@ ON_THE_BOUNDARY = 0.9
 OUTSIDE_REACH = 4
 """Beyond its starting range, a variable's steps grow with its size, by this factor."""
 
+# The quadratic program (§16.6)
+ITERATIONS_IN_32_BITS = (9, 8)
+"""The most iterations: a fixed number, and one more for each so many variables and constraints.
+What needs more mostly has constraints that cannot hold, and a rough answer serves as well there."""
+
 # The merit function (§15.4, §18.3)
 PENALTY_MARGIN = 1.5
 """μ over |λ|. The ℓ1 merit function is exact only above 1."""

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.linear import dot, finite
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.problem import Problem
 from gpso_jax.search.local import settings
 from gpso_jax.search.local.box import Box
-from gpso_jax.search.local.linear import dot, finite
 
 
 class Linear(NamedTuple):

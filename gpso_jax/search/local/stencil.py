@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.search.local.linear import finite
+from gpso_jax.backend.linear import finite
 
 
 class Stencil(NamedTuple):
@@ -19,7 +19,7 @@ class Stencil(NamedTuple):
     @classmethod
     def of(cls, centre: jax.Array, neighbours: jax.Array, columns: np.ndarray) -> "Stencil":
         """The stencil that moves these coordinates, in rising order, to their `neighbours`."""
-        return cls(centre, columns, _picked(neighbours, columns))
+        return cls(centre, columns, picked(neighbours, columns))
 
     @property
     def points(self) -> jax.Array:
@@ -33,16 +33,20 @@ class Stencil(NamedTuple):
 
         `table` has the outputs at `points`.
         """
-        lengths = (self.values - _picked(self.centre, self.columns)) / _picked(unit, self.columns)
+        lengths = (self.values - picked(self.centre, self.columns)) / picked(unit, self.columns)
         return finite((table[1:] - table[:1]).T / lengths[None])
 
     def by_coordinate(self, by_probe: jax.Array) -> jax.Array:
         """A matrix with a column for each probe, widened with zeros to one for each coordinate."""
-        if len(self.columns) == len(self.centre):
-            return by_probe
         zeros = jnp.zeros((len(by_probe), len(self.centre)), by_probe.dtype)
-        return zeros.at[:, self.columns].set(by_probe)
+        return replaced(zeros, self.columns, by_probe)
 
 
-def _picked(vector: jax.Array, columns: Any) -> jax.Array:
-    return vector if len(columns) == len(vector) else vector[columns]
+def picked(array: Any, columns: Any) -> jax.Array:
+    """These columns of an array. If they are all of them, they must be in order."""
+    return array if len(columns) == array.shape[-1] else jnp.asarray(array)[..., columns]
+
+
+def replaced(array: jax.Array, columns: Any, values: jax.Array) -> jax.Array:
+    """The array with new values in the columns that `picked` would give."""
+    return values if len(columns) == array.shape[-1] else array.at[..., columns].set(values)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gpso_jax.backend.branching import materialize_bools
+from gpso_jax.backend.branching import materialize_bools, with_row
 from gpso_jax.problem.pytree import take, where
 from gpso_jax.search.local import settings
 
@@ -103,10 +103,9 @@ class Tree(NamedTuple):
     ) -> "Tree":
         """If `on`, keep `node` open."""
         slot = lax.argmax(self.costs[:, _ESTIMATE], 0, jnp.int32)
-        kept = jnp.where(on, node, take(self.open_nodes, slot))
         cost = jnp.stack([parent, estimate])[None]
         return self._replace(
-            open_nodes=lax.dynamic_update_index_in_dim(self.open_nodes, kept, slot, 0),
+            open_nodes=with_row(self.open_nodes, slot, node, on),
             costs=jnp.where(on & (self._slots == slot), cost, self.costs),
         )
 

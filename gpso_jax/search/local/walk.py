@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gpso_jax.backend.linear import dot
 from gpso_jax.problem.pytree import where
 from gpso_jax.search.local import line_search, settings
 from gpso_jax.search.local.box import Box
@@ -16,7 +17,6 @@ from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.local.curvature import Pairs
 from gpso_jax.search.local.direction import direction
 from gpso_jax.search.local.gauge import Gauge
-from gpso_jax.search.local.linear import dot
 from gpso_jax.search.local.merit import merit
 from gpso_jax.search.local.slopes import Linear
 from gpso_jax.search.local.termination import is_negligible

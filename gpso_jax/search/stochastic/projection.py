@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.backend.linear import dot
 from gpso_jax.problem.space import Space
 from gpso_jax.search.local import gauss_newton
-from gpso_jax.search.local.linear import dot
 
 _MOST_ROWS = 64
 """The points of a generation that the slopes are fitted to."""

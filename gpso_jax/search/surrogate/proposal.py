@@ -6,10 +6,10 @@ import numpy as np
 from jax import lax
 
 from gpso_jax.algorithms.draws import Draws
+from gpso_jax.backend.linear import dot
 from gpso_jax.problem.pytree import take
 from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.constraints import Constraints
-from gpso_jax.search.local.linear import dot
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.archive import Archive
 from gpso_jax.search.surrogate.grid import integer_neighbour

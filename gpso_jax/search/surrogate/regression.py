@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpso_jax.search.local.linear import diagonal, dot
+from gpso_jax.backend.linear import diagonal, dot
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.surrogate import (
     ABSOLUTE,

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.backend.branching import repeat
+from gpso_jax.backend.linear import diagonal, dot
 from gpso_jax.search.local.constraints import Constraints
-from gpso_jax.search.local.linear import diagonal, dot
 from gpso_jax.search.local.quadratic import Program, price, solve_program
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.surrogate import Model, means
@@ -51,6 +51,7 @@ class _Turn(NamedTuple):
     """The integers that are still relaxed."""
     reach: jax.Array
     number: jax.Array
+    moving: jax.Array
 
 
 @jax.jit
@@ -79,7 +80,7 @@ def best_step(
     )
     margins = jnp.where(constraints.equality, 0, jnp.clip(margins, 0, 0.1 * spans[1:]))
 
-    def improve(turn: _Turn) -> tuple[_Turn, jax.Array]:
+    def improve(turn: _Turn) -> _Turn:
         u, loose = _rounded(turn, region) if integer.any() else (turn.step.u, turn.loose)
         free = (width > 0) & (loose | ~integer)
         scale, divisor = jnp.where(free, width, 0), jnp.where(free, width, 1)
@@ -113,12 +114,13 @@ def best_step(
         reach = jnp.minimum(_NARROWING * turn.reach, jnp.where(whole, 1, 2 * moved))
         still = whole & (abs(new - u).max() <= _STILL * abs(new).max())
         reach = jnp.where(loose.any(), turn.reach, reach)
-        return _Turn(step, loose, reach, turn.number + 1), ~still | loose.any()
+        return _Turn(step, loose, reach, turn.number + 1, ~still | loose.any())
 
     multipliers = jnp.clip(multipliers, -10 * rates, 10 * rates) * ~restoring
     step = Step(jnp.clip(0 * width, region.low, region.high), multipliers, rates)
-    first = _Turn(step, integer & (width > 0), jnp.ones(()), jnp.int32(0))
-    return repeat(improve, first, _TURNS + _ROUNDINGS * bool(integer.any())).step
+    first = _Turn(step, integer & (width > 0), jnp.ones(()), jnp.int32(0), jnp.bool_(True))
+    most = _TURNS + _ROUNDINGS * bool(integer.any())
+    return repeat(improve, lambda turn: turn.moving, first, most).step
 
 
 def _hessian(models: Model, u: jax.Array, multipliers: jax.Array) -> jax.Array:

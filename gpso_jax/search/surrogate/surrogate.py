@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.search.local.linear import dot
+from gpso_jax.backend.linear import dot
 from gpso_jax.search.surrogate import settings
 
 DEGREES = (2, 3, 4)
