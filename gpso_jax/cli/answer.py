@@ -1,6 +1,7 @@
 """From a file to a checked answer: what `gpso solve` and `gpso STUB -AMPL` have in common."""
 
 import time
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,13 +40,21 @@ class Answer(NamedTuple):
     evaluations: int
     assumptions: tuple[str, ...]
     out_of_time: bool
+    at_limit: tuple[str, ...] = ()
+    """The variables that lie on a limit which the search assumed."""
 
     @property
     def message(self) -> str:
         """The outcome in words. A search proves nothing, and these claim nothing."""
         if self.verdict.feasible:
             ending = _ENDINGS.get(self.status, "More search was unlikely to pay.")
-            return f"Found a feasible point. {ending} A better point may exist."
+            doubt = "A better point may exist."
+            if self.at_limit:
+                doubt += (
+                    f" The model may be unbounded: {', '.join(self.at_limit[:_WORST])} reached a "
+                    "limit that the search assumed for lack of a bound."
+                )
+            return f"Found a feasible point. {ending} {doubt}"
         if self.status == Status.NO_FINITE_VALUE:
             return "No feasible point was found: the model was undefined at every point tried."
         ending = _ENDINGS.get(Status.TIME_LIMIT if self.out_of_time else self.status, "")
@@ -92,4 +101,6 @@ def find_answer(path: Path, settings: Settings, began: float) -> Answer:
     if verdict.feasible != bool(result.feasible):  # The check has the last word.
         status = Status.PATIENCE if verdict.feasible else Status.NO_FEASIBLE_POINT
     late = deadline is not None and time.monotonic() >= deadline
-    return Answer(model, x, verdict, status, int(result.nfev), problem.assumptions, late)
+    assert problem.algebra is not None
+    at_limit = tuple(compress(model.variable_names, problem.algebra.boxes.at_limit(x)))
+    return Answer(model, x, verdict, status, int(result.nfev), problem.assumptions, late, at_limit)

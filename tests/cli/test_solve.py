@@ -8,6 +8,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import gpso_jax as gpso
@@ -232,3 +233,16 @@ def test_the_cache_drops_its_oldest_entries_and_nothing_else(tmp_path):
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     process.trim_cache(tmp_path, 25)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache", "notes"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("floor", [None, 0])
+def test_an_answer_on_an_assumed_limit_says_that_the_model_may_be_unbounded(solve, tmp_path, floor):
+    model = pyo.ConcreteModel()
+    model.a, model.b = pyo.Var(bounds=(floor, None)), pyo.Var()
+    model.limit = pyo.Constraint(expr=2 * model.a + 3 * model.b <= 6)
+    model.gain = pyo.Objective(expr=model.a + 9 * model.b, sense=pyo.maximize)
+    model.write(str(tmp_path / "written.nl"))
+    found = json.loads(solve((tmp_path / "written.nl").read_bytes(), "--json")[1])
+    assert ("may be unbounded" in found["message"]) == (floor is None)
+    assert floor is None or found["objective"] == pytest.approx(18, rel=1e-5)

@@ -24,8 +24,17 @@ class Boxes(NamedTuple):
     search: tuple[np.ndarray, np.ndarray]
     focus: tuple[np.ndarray, np.ndarray]
     start: np.ndarray | None
-    assumed: np.ndarray
-    """Which variables have a limit that does not follow from the model."""
+    limits: tuple[np.ndarray, np.ndarray]
+    """The bounds in `search` that do not follow from the model; infinite for the others."""
+
+    @property
+    def assumed(self) -> np.ndarray:
+        """Which variables have such a limit."""
+        return np.isfinite(self.limits[0]) | np.isfinite(self.limits[1])
+
+    def at_limit(self, x: np.ndarray) -> np.ndarray:
+        """Which variables have come within a tenth of such a limit."""
+        return (x <= 0.9 * self.limits[0]) | (x >= 0.9 * self.limits[1])
 
 
 def choose_boxes(model: Model, low: np.ndarray, high: np.ndarray) -> Boxes:
@@ -53,4 +62,5 @@ def choose_boxes(model: Model, low: np.ndarray, high: np.ndarray) -> Boxes:
     # charge does, and then no slope leads there.
     jumps = any(node.operator in JUMPING for node in model.nodes)
     start = anchor if jumps or not np.isnan(model.start).all() else None
-    return Boxes((floor, ceiling), focus, start, (floor > low) | (ceiling < high))
+    limits = np.where(floor > low, floor, -np.inf), np.where(ceiling < high, ceiling, np.inf)
+    return Boxes((floor, ceiling), focus, start, limits)

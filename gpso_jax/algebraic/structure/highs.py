@@ -3,6 +3,7 @@
 SciPy's wrapper of the same solver cannot keep a basis, be interrupted or give more than one point.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import highspy
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from gpso_jax.algebraic.structure.effort import Effort
 from gpso_jax.algebraic.structure.propagation import Box
+from gpso_jax.algebraic.structure.scaling import factors
 
 _Status = highspy.HighsModelStatus
 _ROWWISE, _MINIMIZE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
@@ -39,6 +41,9 @@ class Program(NamedTuple):
     matrix: sparse.csr_array
     rows: Box
     columns: Box
+    needs_scaling: bool = False
+    """Whether the model's own numbers are out of range. In any other model a tiny coefficient is a
+    slope that has all but vanished, and the search does better without it."""
 
     def with_rows(self, matrix: sparse.csr_array, limits: Box) -> "Program":
         """The program with more rows."""
@@ -51,7 +56,23 @@ class Program(NamedTuple):
         parts = self.matrix.data, self.matrix.indices, self.matrix.indptr
         columns = Box(*np.concatenate([self.columns, [[0] * count, [np.inf] * count]], axis=1))
         matrix = sparse.csr_array(parts, (height, width + count))
-        return Program(np.append(self.cost, cost), matrix, self.rows, columns)
+        return self._replace(cost=np.append(self.cost, cost), matrix=matrix, columns=columns)
+
+    def scaled(self, whole: np.ndarray) -> tuple["Program", np.ndarray, np.ndarray]:
+        """The program for HiGHS, with the factors of its rows, the cost first, and its columns."""
+        is_due = self.needs_scaling and self.is_finite
+        found = factors(self.cost, self.matrix, self.columns, whole) if is_due else None
+        if found is None:
+            return self, np.ones(self.matrix.shape[0] + 1), np.ones(len(self.cost))
+        (by_row, by_column), matrix = found, self.matrix.copy()
+        matrix.data *= np.repeat(by_row[1:], np.diff(matrix.indptr)) * by_column[matrix.indices]
+        rows, columns = Box(*by_row[1:] * self.rows), Box(*np.divide(self.columns, by_column))
+        return Program(by_row[0] * self.cost * by_column, matrix, rows, columns), *found
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every coefficient is a finite number."""
+        return bool(np.isfinite(self.cost).all() and np.isfinite(self.matrix.data).all())
 
 
 class Vertex(NamedTuple):
@@ -80,9 +101,11 @@ class Simplex:
         """None if it has no solution that HiGHS can find."""
         highs, (height, width) = self.highs, program.matrix.shape
         basis, self.basis = self.basis, None
-        if not _load(highs, program, np.zeros(width, np.int32), self.effort):
+        whole = np.zeros(width, np.int32)
+        scaled, by_row, by_column = program.scaled(whole)
+        if not _load(highs, scaled, whole, self.effort):
             return None
-        highs.setOptionValue("simplex_iteration_limit", 1000 + 5 * (height + width))
+        _set(highs, simplex_iteration_limit=1000 + 5 * (height + width))
         if basis is not None:
             highs.setBasis(basis)
         highs.run()
@@ -92,10 +115,11 @@ class Simplex:
             return None if basis is None else self.solve(program)
         self.basis, solution = highs.getBasis(), highs.getSolution()
         basic = np.arange(width + height) >= width
-        if program.matrix.data.any():  # Otherwise HiGHS has not factorised a basis.
+        if highs.getNumNz():  # Otherwise HiGHS has not factorised a basis, and would crash.
             members, basic[:] = highs.getBasicVariables()[1], False
             basic[np.where(members < 0, width - 1 - members, members)] = True
-        return Vertex(np.array(solution.col_value), -np.array(solution.row_dual), basic)
+        multipliers = -by_row[1:] / by_row[0] * solution.row_dual
+        return Vertex(by_column * solution.col_value, multipliers, basic)
 
 
 class Found(NamedTuple):
@@ -125,16 +149,17 @@ class Mixed(NamedTuple):
         highs = _solver(random_seed=seed, mip_improving_solution_save=True, **limits, **_BRIEF)
         whole = np.zeros(len(program.cost), np.int32)
         whole[self.integers] = 1
+        scaled, by_row, by_column = program.scaled(whole)
         if whole.any():
-            highs.setOptionValue("objective_bound", float(self.cutoff))
+            _set(highs, objective_bound=float(by_row[0] * self.cutoff))
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not effort.seconds_left()))
-        if not _load(highs, program, whole, effort):
+        if not _load(highs, scaled, whole, effort):
             return Found([], False, 0.0)
         highs.run()
         solutions: list[Any] = highs.getSavedMipSolutions()[::-1] if whole.any() else []
         if not solutions and highs.getModelStatus() == _Status.kOptimal:
             solutions = [highs.getSolution()]
-        points = [np.array(solution.col_value) for solution in solutions]
+        points = [by_column * solution.col_value for solution in solutions]
         ends = _Status.kOptimal, _Status.kInfeasible, _Status.kObjectiveBound
         pivots = _count(highs, "simplex_iteration_count")
         return Found(
@@ -146,16 +171,22 @@ class Mixed(NamedTuple):
 
 def _solver(**options: Any) -> Any:
     highs = highspy.Highs()
-    for name, value in {"output_flag": False, "threads": 1, **options}.items():
-        highs.setOptionValue(name, value)
+    _set(highs, output_flag=False, threads=1, **options)
     return highs
 
 
+def _set(highs: highspy.Highs, **options: Any) -> None:
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            message = f"HiGHS {highs.version()} rejects the option {name}, so it may be slower."
+            warnings.warn(message, stacklevel=2)
+
+
 def _load(highs: highspy.Highs, program: Program, whole: np.ndarray, effort: Effort) -> bool:
-    cost, matrix, rows, columns = program
-    if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all()) or np.isnan(rows).any():
+    cost, matrix, rows, columns, _ = program
+    if not program.is_finite or np.isnan(rows).any():
         return False
-    highs.setOptionValue("time_limit", highs.getRunTime() + effort.seconds_left())
+    _set(highs, time_limit=highs.getRunTime() + effort.seconds_left())
     sizes = matrix.shape[1], matrix.shape[0], matrix.nnz
     stored = matrix.indptr, matrix.indices, np.clip(matrix.data, -_LARGEST, _LARGEST)
     status = highs.passModel(*sizes, _ROWWISE, _MINIMIZE, 0, cost, *columns, *rows, *stored, whole)

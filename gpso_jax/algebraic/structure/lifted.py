@@ -5,6 +5,7 @@ each term, every row is linear, and all that is not lies in the terms' few defin
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from gpso_jax.algebraic.structure.functions import FUNCTIONS
 PRODUCT = "product"
 MOST_ENTRIES = 5_000_000
 """Of any one sparse matrix."""
+SMALL, _HUGE = 1e-6, 1e9
+"""The sizes between which a model's numbers need no scaling."""
 
 
 class Unsuitable(Exception):
@@ -63,6 +66,14 @@ class Lifted:
     def size(self) -> int:
         """The number of variables."""
         return len(self.low)
+
+    @cached_property
+    def is_badly_scaled(self) -> bool:
+        """Whether a coefficient or a bound has a size that HiGHS may mistreat."""
+        sizes = abs(np.concatenate([self.rows.matrix.data, self.arguments.matrix.data]))
+        bounds = abs(np.concatenate([self.low, self.high]))
+        odd = (sizes > 0) & (sizes < SMALL) | (sizes >= _HUGE)
+        return bool(odd.any() or ((bounds > _HUGE) & np.isfinite(bounds)).any())
 
     def columns(self, x: np.ndarray) -> np.ndarray:
         """The variables, and then the terms."""

@@ -63,4 +63,5 @@ class Linearisation:
             self._matrix,
             Box(sub.limits.low - values - slack, sub.limits.high - values + slack),
             Box(np.append(box.low, np.zeros(len(room))), np.append(box.high, room)),
+            sub.model.is_badly_scaled,
         )

@@ -93,6 +93,7 @@ def relaxed(model: Lifted, needed: np.ndarray, box: Box, visited: np.ndarray, gr
             np.concatenate([(model.row_high - offset)[1:], np.where(side > 0, np.inf, constant)]),
         ),
         box,
+        model.is_badly_scaled,
     )
 
 
