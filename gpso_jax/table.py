@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -24,6 +25,8 @@ _LATEX = {ord(c): "\\" + c for c in "&%$#_{}"} | str.maketrans(
         "*": "{*}",
     }
 )
+_FORMULA = re.compile(r'^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])')
+"""Where a formula could start. A reader that splits at semicolons or tabs ignores our quotes."""
 
 
 class Table:
@@ -44,7 +47,7 @@ class Table:
     """
 
     def __init__(self, rows: Iterable[Mapping[str, Any]], digits: int = 6) -> None:
-        self._rows = [{name: _plain(cell) for name, cell in row.items()} for row in rows]
+        self._rows = [{name: plain_cell(cell) for name, cell in row.items()} for row in rows]
         self.columns = tuple(self._rows[0]) if self._rows else ()
         self.digits = digits
         if any(row.keys() != set(self.columns) for row in self._rows):
@@ -110,12 +113,12 @@ class Table:
         return "\n".join([*lines, r"\end{tabular}"])
 
     def to_csv(self) -> str:
-        """CSV in full precision. A name that a spreadsheet would run gets a leading apostrophe."""
+        """CSV in full precision. Text that a spreadsheet would run gets an apostrophe before it."""
         lines = []
         for row in (self.columns, *([row[n] for n in self.columns] for row in self._rows)):
             # The writer's own line end, \r\n, makes it quote names that hold either character.
             line = io.StringIO()
-            csv.writer(line).writerow(map(_inert, row))
+            csv.writer(line).writerow(map(inert_cell, row))
             lines.append(line.getvalue().removesuffix("\r\n") + "\n")
         return "".join(lines)
 
@@ -146,9 +149,10 @@ class Table:
         return [list(map(show, row)) for row in rows]
 
 
-def _plain(cell: Any) -> Any:
-    """A cell as one of Python's own types."""
-    cell = cell.item() if hasattr(cell, "item") else cell
+def plain_cell(cell: Any) -> Any:
+    """A cell as one of Python's own types. An array becomes a text with all its digits."""
+    if hasattr(cell, "dtype") and hasattr(cell, "tolist") and not isinstance(cell, type):
+        cell = cell.tolist()
     return cell if cell is None or isinstance(cell, str | int | float) else str(cell)
 
 
@@ -158,8 +162,6 @@ def _one_line(text: str) -> str:
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in controls else c for c in text)
 
 
-def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-    return "'" + cell if formula else cell
+def inert_cell(cell: Any) -> Any:
+    """A cell with an apostrophe wherever a spreadsheet could start a formula."""
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell

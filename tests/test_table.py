@@ -61,3 +61,17 @@ def test_pandas():
     frame = TABLE.to_pandas()
     assert list(frame["name"]) == NAMES
     assert frame["mean"].dtype == float
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_separator_lets_a_text_start_a_formula(separator):
+    texts = ["bad input;=1+1;", "a\t@SUM(A1)", 'a;"+1', "line\n=1", "a; -1", "a,=1"]
+    written = Table({"call": 1, "failure": text} for text in texts).to_csv()
+    cells = [cell for row in csv.reader(io.StringIO(written), delimiter=separator) for cell in row]
+    assert not any(cell.lstrip().startswith(("=", "+", "-", "@")) for cell in cells)
+
+
+def test_arrays_and_types_are_cells_with_all_their_digits():
+    labels = [np.array([1.0, 1 / 3]), np.array([2]), np.float32, np.float32(0.5)]
+    cells = Table({"label": label} for label in labels)["label"]
+    assert cells == [f"[1.0, {1 / 3}]", "[2]", "<class 'numpy.float32'>", 0.5]
