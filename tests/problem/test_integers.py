@@ -27,7 +27,18 @@ def doubled(n):
     return jax.lax.while_loop(lambda c: c[0] < 4, lambda c: (c[0] + 1, 2 * c[1]), start)[1]
 
 
+def with_vjp(function):
+    wrapped = jax.custom_vjp(function)
+    wrapped.defvjp(lambda n: (function(n), None), lambda _, gradient: (None,))
+    return wrapped
+
+
 CASES = [
+    (jax.checkpoint(lambda n: n**3), lambda n: n**3),
+    (with_vjp(lambda n: 0.5 * n**3), lambda n: 0.5 * n**3),
+    (lambda n: jax.nn.relu(n**3), lambda n: max(n**3, 0)),
+    (lambda n: jnp.sort(jnp.stack([n**3, n, n * n]))[-1], lambda n: max(n**3, n, n * n)),
+    (lambda n: jnp.argsort(jnp.stack([n * n, 5 + 0 * n]))[0], lambda n: n * n > 5),
     (lambda n: (n - 1000) ** 2, None),
     (lambda n: 0.5 * n**5, None),
     (lambda n: (n + 1) * (n + 1) - n * n, None),
@@ -61,6 +72,20 @@ def test_arithmetic_does_not_wrap(precision):
     for column, (traced, plain) in zip(np.asarray(found.ineq).T, CASES, strict=True):
         expected = [float((plain or traced)(n)) for n in POINTS]
         np.testing.assert_allclose(column, expected, rtol=1e-6)
+
+
+def test_an_operation_that_is_not_followed_names_64_bits(float32):
+    problem = Problem(lambda n: jax.lax.top_k(n * n, 1)[0], Integer(0, 50000, shape=2))
+    with pytest.warns(UserWarning, match="top_k wrap.*64 bits"):
+        evaluate_traced(for_solver(problem), np.ones((1, 2)))
+
+
+def test_a_custom_derivative_is_kept(float32):
+    scaled = jax.custom_jvp(lambda x, n: x * (n * n))
+    scaled.defjvp(lambda inputs, changes: (scaled(*inputs), 7 * changes[0]))
+    problem = for_solver(Problem(lambda v: scaled(*v), (gpso.Real(0, 1), Integer(0, 9))))
+    slopes = jax.grad(lambda v: evaluate_traced(problem, v).value[0])(jnp.array([[0.5, 3.0]]))
+    assert slopes[0, 0] == 7
 
 
 def test_the_optimum_is_not_where_the_square_wraps(float32):

@@ -6,6 +6,7 @@ integer is compared or becomes a float, the float tells how often it has wrapped
 are the same to the last bit, and the compiler drops the floats that nothing reads.
 """
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import reduce
@@ -15,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
-from gpso_jax.problem.pytree import float_type
+from gpso_jax.problem.caller import callers_level
+from gpso_jax.problem.pytree import USE_64_BITS, float_type
 from gpso_jax.problem.tracing.programs import equations, inner_programs
 
 _ALL, _FIRST, _TWO = slice(None), slice(1), slice(2)
@@ -30,12 +32,14 @@ _MOVING = (
     dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice"), _FIRST)
     | dict.fromkeys(("gather", "dynamic_slice", "split", "unstack", "tile", "copy"), _FIRST)
     | {"concatenate": _ALL, "stack": _ALL, "pad": _TWO, "dynamic_update_slice": _TWO}
-    | {"select_n": slice(1, None), "scatter": slice(0, 3, 2)}
+    | {"select_n": slice(1, None), "stop_gradient": _FIRST, "scatter": slice(0, 3, 2)}
 )
 """These only move numbers. Each maps to those of its operands that are not indices."""
 _ORDERING = {"abs", "sign", "max", "min", "clamp", "div", "rem"}
 _EXTREMES = {"reduce_max", "reduce_min", "cummax", "cummin"}
 _COMPARING = {"eq", "ne", "lt", "le", "gt", "ge"}
+_UNFOLLOWED = ("top_k", "scatter", "reduce_window", "conv_general")
+"""How the names of operations begin that need true values and are not followed."""
 _POWER_BITS = 6
 """`jnp.power` squares an integer this many times, and ignores the exponent's other bits."""
 
@@ -75,7 +79,14 @@ def without_wrapping(program: Any) -> Any:
         # JAX does not promise to keep the form of its programs.
         with suppress(AttributeError, KeyError, TypeError):
             return jax.make_jaxpr(lambda *inputs: _run(program, inputs))(*program.in_avals)
+        _warn_of_wrapping("the functions")
     return program
+
+
+def _warn_of_wrapping(place: str) -> None:
+    if float_type() == np.float32:
+        message = f"Integers in {place} wrap if they pass 2**31. If they can, {USE_64_BITS}."
+        warnings.warn(message, stacklevel=callers_level())
 
 
 def _is_integer(variable: Any) -> bool:
@@ -151,6 +162,8 @@ def _apply(step: Any, operands: list[Any]) -> list[Any]:
     if is_call and (any_wide or any(map(_can_overflow, inner_programs(step)))):
         return _CALLS[name](operands, **step.params)
     results = _bind(step, list(map(_whole, operands)))
+    if name.startswith(("custom_jvp_call", "custom_vjp_call")):
+        return _with_own_derivative(step, operands, results)
     if name == "convert_element_type":
         return [_converted(step, operands[0], results[0])]
     if not any_wide and not (step.invars and _is_integer(step.invars[0])):
@@ -175,7 +188,23 @@ def _apply(step: Any, operands: list[Any]) -> list[Any]:
         "argmax",
     }:
         return [_ordered(step, list(map(Wide.of, operands)), results[0])]
+    if name.startswith(_UNFOLLOWED):
+        is_lost = any_wide and _is_integer(step.outvars[0])
+    else:  # The first operand of a `cond` by platform is only its index.
+        takes_integers = any(map(_is_integer, step.invars[name == "cond" :]))
+        is_lost = takes_integers and any(map(_can_overflow, inner_programs(step)))
+    if is_lost:
+        _warn_of_wrapping(name)
     return results
+
+
+def _with_own_derivative(step: Any, operands: list[Any], results: list[Any]) -> list[Any]:
+    """The true results of a function with a custom derivative, which holds where none wraps."""
+    program = step.params["call_jaxpr"]
+    if not (_can_overflow(program) or any(isinstance(value, Wide) for value in operands)):
+        return results
+    pairs = zip(results, _run(program, lax.stop_gradient(operands)), strict=True)
+    return [new if isinstance(new, Wide) else jnp.where(old == new, old, new) for old, new in pairs]
 
 
 def _converted(step: Any, operand: Any, result: Any) -> Any:
@@ -277,9 +306,24 @@ def _cond(operands: list[Any], branches: Sequence[Any], **_: Any) -> Any:
     return lax.switch(_whole(operands[0]), list(map(branch, branches)))
 
 
+def _checkpoint(operands: list[Any], jaxpr: Any, policy: Any, **_: Any) -> Any:
+    program = jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, ())
+    return jax.checkpoint(lambda inputs: _run(program, inputs), policy=policy)(operands)
+
+
+def _sort(operands: list[Any], num_keys: int, dimension: int, is_stable: bool) -> Any:
+    # The integer itself decides between true values that round to the same float.
+    parts = ([v.true(), v.whole] if isinstance(v, Wide) else [v] for v in operands[:num_keys])
+    keys, (leaves, structure) = [key for part in parts for key in part], jax.tree.flatten(operands)
+    found = lax.sort([*keys, *leaves], dimension, is_stable, len(keys))
+    return jax.tree.unflatten(structure, found[len(keys) :])
+
+
 _CALLS: dict[str, Any] = {
     "jit": lambda operands, jaxpr, **_: _run(jaxpr, operands),
     "scan": _scan,
     "while": _while,
     "cond": _cond,
+    "sort": _sort,
+    **dict.fromkeys(("checkpoint", "remat2"), _checkpoint),
 }
