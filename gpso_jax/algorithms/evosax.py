@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import warnings
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from gpso_jax.algorithms.base import Algorithm, rows
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.sampling import BEND, folded, latest, unfolded
 from gpso_jax.algorithms.swarm import Swarm
+from gpso_jax.backend.compiling import UNOPTIMISED, options_of
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.pytree import Opaque, where
 
 _SPAN = 4.0
@@ -69,6 +72,13 @@ class Adapter(Algorithm):
 
     def init(self, swarm: Swarm) -> Memory:
         strategy, params = self._strategy(swarm)
+        if _breaks_down(strategy, swarm.position.shape):
+            warnings.warn(
+                f"With its default parameters, {self.label} gives points that are not finite for a "
+                f"population of {len(swarm.position)} in {len(swarm.leader)} dimensions. Random "
+                "points take their place. Choose another population or algorithm.",
+                stacklevel=callers_level(),
+            )
         asked = jnp.zeros_like(swarm.position)
 
         def begin() -> Any:
@@ -133,6 +143,27 @@ def _built(cls: type, shape: tuple[int, int], dtype: Any, options: Any) -> tuple
         raise ValueError(
             f"{cls.__name__} refuses a population of {shape[0]} in {shape[1]} dimensions: {error}"
         ) from error
+
+
+@functools.lru_cache(64)
+def _breaks_down(strategy: Any, shape: tuple[int, int]) -> bool:
+    """Whether a strategy's points stop being finite after one step on a sphere."""
+
+    with jax.ensure_compile_time_eval():
+        params = strategy.default_params
+
+    def is_finite() -> jax.Array:
+        key = jax.random.key(0)
+        points = jax.random.normal(key, shape)
+        state = _start(strategy, params, key, points, (points**2).sum(1))
+        points, state = strategy.ask(key, state, params)
+        state = strategy.tell(key, points, (points**2).sum(1), state, params)[0]
+        return jnp.isfinite(strategy.ask(key, state, params)[0]).all()
+
+    # A compiled step cannot warn, so this is tried beforehand.
+    compiled = jax.jit(is_finite).lower().compile(options_of(UNOPTIMISED))
+    with jax.ensure_compile_time_eval():
+        return not compiled()
 
 
 def _start(strategy: Any, params: Any, key: jax.Array, points: jax.Array, fitness: Any) -> Any:

@@ -87,3 +87,9 @@ def test_mistakes_are_named():
         gpso.solve(PROBLEM, gpso.from_evosax(algorithms.SNES, sigma=1), key=0)
     with pytest.raises(ValueError, match=r"population of 7.*even"):
         gpso.solve(PROBLEM, gpso.from_evosax(algorithms.Open_ES), key=0, population=7)
+
+
+@pytest.mark.slow
+def test_a_strategy_that_breaks_down_is_named():
+    with pytest.warns(UserWarning, match="LM_MA_ES gives points that are not finite"):
+        gpso.init(gpso.Real(-5, 5, shape=4), gpso.from_evosax(algorithms.LM_MA_ES), key=0)
