@@ -68,6 +68,13 @@ def at_steps(xp: Any, table: Any, steps: Any) -> Any:
     return xp.minimum((low + steps * step) / scale, high)
 
 
+def epsilon_of(*numbers: Any) -> float:
+    """The relative rounding error of the narrowest float type among some numbers and arrays."""
+    types = [getattr(leaf, "dtype", np.float64) for leaf in jax.tree.leaves(numbers)]
+    floats = [each for each in types if jnp.issubdtype(each, jnp.floating)]
+    return max(float(jnp.finfo(each).eps) for each in (np.float64, *floats))
+
+
 def is_scipy_form(space: Any) -> bool:
     """Whether a space is a SciPy `Bounds` or a sequence of `(low, high)` pairs."""
     if hasattr(space, "lb") and hasattr(space, "ub"):
@@ -125,6 +132,15 @@ def _as_floats(name: str, bound: Any) -> Any:
         return jnp.asarray(bound, float) if is_traced(bound) else np.asarray(bound, np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"The bounds of {name} are not an array of numbers: {error}") from None
+
+
+def _as_decimals(name: str, number: Any) -> Any:
+    """`_as_floats`, with a float32 as the decimal that it prints as: 0.1, not 0.10000000149."""
+    floats = _as_floats(name, number)
+    if is_traced(floats) or epsilon_of(number) != np.finfo(np.float32).eps:
+        return floats
+    is_narrow = floats.astype(np.float32) == floats
+    return np.where(is_narrow, floats.astype(np.float32).astype(str).astype(np.float64), floats)
 
 
 def _block(name: str, low: Any, high: Any, shape: Any, kind: Any, whole: bool) -> Block:
@@ -186,7 +202,8 @@ def _checked(
 
 
 def _stepped_block(name: str, variable: Real) -> Block:
-    given = [_as_floats(name, part) for part in (variable.low, variable.high, variable.step)]
+    written = variable.low, variable.high, variable.step
+    given = [_as_decimals(name, part) for part in written]
     xp: Any = jnp if is_traced(given) else np
     if variable.log:
         raise ValueError(f"Variable {name}: step and log=True exclude each other. Use a Choice.")
@@ -195,7 +212,7 @@ def _stepped_block(name: str, variable: Real) -> Block:
     shape = _block(name, given[0] + 0 * given[2], given[1], variable.shape, REAL, False).slot.shape
     low, high, step = (xp.broadcast_to(part, shape) for part in given)
     # A `high` that misses a multiple only by rounding is included.
-    rounding = 4 * np.finfo(low.dtype).eps * (abs(low) + abs(high))
+    rounding = xp.minimum(4 * epsilon_of(low, written) * (abs(low) + abs(high)), step / 2)
     block = _block(name, 0, xp.floor((high - low + rounding) / step), shape, INTEGER, False)
     rows = [low, step, xp.ones(shape), high]
     for scale in 10.0 ** np.arange(_MOST_DECIMALS + 1) if xp is np else ():

@@ -1,16 +1,20 @@
 """Checking a problem's options."""
 
 import inspect
+import re
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.pytree import float_type, is_traced
 from gpso_jax.problem.space import Space
 from gpso_jax.problem.variables import Integer, Real
 
+_NAMES_A_KEY = re.compile("key|seed|rng|random|scenario|^_", re.IGNORECASE)
 _LONGEST_TIMEOUT = 2**31 / 1000
 
 
@@ -46,8 +50,10 @@ def counts_of(pair: Any) -> tuple[int, int]:
     return inequalities, equalities
 
 
-def check_takes_key(fun: Any, arguments: int) -> None:
+def check_takes_key(fun: Any, arguments: int, constraints: Any = ()) -> None:
     """Refuse a stochastic objective that has no place for its key."""
+    for function in (fun, *constraints):
+        _check_place_of_key(function, arguments)
     try:
         signature = inspect.signature(fun, follow_wrapped=False)
     except (TypeError, ValueError):  # Some built-in functions have none.
@@ -58,6 +64,25 @@ def check_takes_key(fun: Any, arguments: int) -> None:
         raise TypeError(
             f"With stochastic=True, fun is called as fun(point, key, *args), but takes {signature}."
         ) from None
+
+
+def _check_place_of_key(function: Any, arguments: int) -> None:
+    """Notice a key or seed that would fill a parameter which seems meant for something else."""
+    try:
+        signature = inspect.signature(function)
+        signature.bind(*[None] * (1 + arguments))  # It would work without a key too.
+        second = list(signature.parameters.values())[1]
+    except (TypeError, ValueError, IndexError):
+        return
+    if second.kind >= second.VAR_POSITIONAL or _NAMES_A_KEY.search(second.name):
+        return
+    message = (
+        f"With stochastic=True, functions are called as f(point, key, *args), so the parameter "
+        f"{second.name!r} of {signature} gets the key or seed. Put one named key or seed before it."
+    )
+    if isinstance(second.default, float | str | bool):
+        raise TypeError(message)
+    warnings.warn(message, stacklevel=callers_level())
 
 
 def timeout_of(seconds: Any, host: bool) -> float | None:

@@ -123,7 +123,8 @@ class Problem:
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
         self.stochastic, self.timeout = bool(stochastic), timeout_of(timeout, host)
         if stochastic:
-            check_takes_key(fun, len(self.functions.args))
+            others = self.functions.ineq.value + self.functions.eq.value
+            check_takes_key(fun, len(self.functions.args), others)
         if stochastic and not host:
             self.functions = replace(self.functions, key=np.zeros(2, np.uint32))
         space = list(space) if isinstance(space, Iterator) else space

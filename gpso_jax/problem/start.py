@@ -2,14 +2,15 @@
 
 import math
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpso_jax.problem.bounds import Slot
-from gpso_jax.problem.pytree import is_traced
+from gpso_jax.problem.bounds import Slot, at_steps, epsilon_of
+from gpso_jax.problem.pytree import is_numeric, is_traced
 from gpso_jax.problem.space import Space
 
 
@@ -46,8 +47,8 @@ def flatten(space: Space, point: Any) -> Any:
     except (ValueError, TypeError):
         names = ", ".join(slot.name for slot in space.slots)
         raise ValueError(f"its structure differs from that of the space ({names}).") from None
-    xp: Any = jnp if is_traced((point, space.tables)) else np
-    columns = []
+    xp: Any = jnp if is_traced((point, space.tables, space.upper)) else np
+    columns: list[Any] = []
     for slot, table, leaf in zip(space.slots, space.tables, leaves, strict=True):
         given = leaf if slot.labels is None else _label_index(slot, leaf)
         try:
@@ -60,15 +61,9 @@ def flatten(space: Space, point: Any) -> Any:
                 f"variable {slot.name} has shape {array.shape}; expected {slot.shape}."
             )
         if slot.stepped:
-            low, step, scale, _ = (xp.broadcast_to(row, array.shape) for row in table)
-            steps = (array * scale - low) / step
-            array = xp.round(steps)
-            if xp is np and not (
-                np.allclose(steps, array, rtol=1e-6, atol=1e-3)
-                and (array >= 0).all()
-                and ((low + array * step) / scale < table[3] + step / scale / 1e3).all()
-            ):
-                raise ValueError(f"variable {slot.name} is {leaf}, which is not one of its steps.")
+            first = sum(column.shape[1] for column in columns)
+            most = space.upper[first : first + math.prod(slot.shape)].reshape(slot.shape)
+            array = _step_numbers(xp, slot, table, most, leaf)
         elif table is not None and slot.labels is None:
             index = abs(array[..., None] - xp.asarray(table, float)).argmin(-1)
             if xp is np and not _is_near(np.asarray(table, float), index, array):
@@ -80,6 +75,21 @@ def flatten(space: Space, point: Any) -> Any:
     return xp.concatenate(columns, axis=1)
 
 
+def _step_numbers(xp: Any, slot: Slot, table: Any, most: Any, leaf: Any) -> Any:
+    """How many steps above its lower bound each value lies, from 0 to `most`."""
+    values, rows = xp.asarray(leaf, float), xp.asarray(table, float)
+    low, step, scale, _ = (xp.broadcast_to(row, values.shape) for row in rows)
+    steps = xp.round((values * scale - low) / step)
+    if xp is not np:
+        return steps
+    steps = steps.clip(0, most)
+    rounding = 2 * epsilon_of(table, leaf) * (abs(values) + abs(low / scale))
+    rounding = np.where(np.isfinite(values), rounding, 0)
+    if not (abs(at_steps(np, rows, steps) - values) <= step / scale / 1e3 + rounding).all():
+        raise ValueError(f"variable {slot.name} is {leaf}, which is not one of its steps.")
+    return steps
+
+
 def _is_near(values: np.ndarray, index: Any, given: Any) -> bool:
     """Whether numbers are those of a `Choice` but for rounding, as 0.3 is 3 × 0.1."""
     gap = np.diff(np.unique(values)).min(initial=abs(values).max())
@@ -88,11 +98,14 @@ def _is_near(values: np.ndarray, index: Any, given: Any) -> bool:
 
 def _label_index(slot: Slot, leaf: Any) -> Any:
     labels = [label.value for label in slot.labels or ()]
-    leaf = np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
-    for index, label in enumerate(labels):
-        if label is leaf or (label == leaf) is True or (label == leaf) is np.True_:
-            return index
-    if isinstance(leaf, list | np.ndarray) and np.ndim(leaf):
+    if isinstance(leaf, jax.Array) and not any(label is leaf for label in labels):
+        leaf = np.asarray(leaf)[()]
+        if leaf.dtype.kind == "i" and not any(map(is_numeric, labels)):
+            return leaf  # A result from inside `jit` holds a label's index.
+    found = [index for index, label in enumerate(labels) if _is_same(label, leaf)]
+    if found:  # 1, 1.0 and True are equal, and may all be labels.
+        return min(found, key=lambda i: (labels[i] is not leaf, type(labels[i]) is not type(leaf)))
+    if isinstance(leaf, list) or (isinstance(leaf, np.ndarray) and leaf.ndim):
         return [_label_index(slot, item) for item in leaf]
     if all(isinstance(value, numbers.Real) for value in (leaf, *labels)):
         values = np.array(labels, float)
@@ -100,6 +113,18 @@ def _label_index(slot: Slot, leaf: Any) -> Any:
         if _is_near(values, nearest, float(leaf)):
             return nearest
     raise ValueError(f"variable {slot.name} is {leaf!r}, which is not one of {labels}.")
+
+
+def _is_same(label: Any, given: Any) -> bool:
+    """Whether an object is a label or a copy of it. Either may be an array, or hold some."""
+    if label is given:
+        return True
+    with suppress(TypeError, ValueError):
+        if isinstance(equal := label == given, bool | np.bool_):
+            return bool(equal)
+    with suppress(TypeError, ValueError):  # Their structures differ.
+        return jax.tree.all(jax.tree.map(np.array_equal, label, given))
+    return False
 
 
 def _inside(space: Space, given: np.ndarray) -> np.ndarray:
@@ -111,6 +136,9 @@ def _inside(space: Space, given: np.ndarray) -> np.ndarray:
     slack = np.where(rounded, np.finfo(np.float32).eps * abs(given), 0)
     slack = np.where(space.model is None and space.integer, 0, slack)
     outside = ~((lower - slack <= given) & (given <= upper + slack) & np.isfinite(given))
+    if space.model is not None and space.model.complete is not None:
+        # A variable that is computed from the others may miss its bounds in an answer too.
+        outside &= np.isin(np.arange(len(lower)), space.model.free)
     fractional = (given != np.round(given)) & (space.model is None and space.integer)
     for bad, cause in ((outside, "outside its bounds"), (fractional, "not an integer in")):
         if bad.any():
