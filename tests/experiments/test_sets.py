@@ -21,6 +21,8 @@ VARIANTS = {
     "moves": ["no-Near"],
     "tactics": ["no-kick"],
 }
+PLAIN = {"mixint10", "bbob40", "gtop", "shifted", "scaling"}
+"""These share their code with another set, so a plain algorithm spares the compilation."""
 SOLVABLE = {"examples", "cec2020", "models", "minlplib", "moves", "tactics"}
 
 
@@ -42,7 +44,8 @@ def models(tmp_path):
 
 @pytest.mark.parametrize("name", SETS)
 def test_a_tiny_case_of_a_set_runs(name, models):
-    solvers = [SETS[name].solvers[0], *VARIANTS.get(name, ()), *QUICK_PEERS.get(name, ())]
+    ours = "SHADE" if name in PLAIN else SETS[name].solvers[0]
+    solvers = [ours, *VARIANTS.get(name, ()), *QUICK_PEERS.get(name, ())]
     file = models / "runs.csv"
     options = "--tiny", "--models", models, "--csv", file, "--solvers", *solvers
     assert f"## {name}\n" in experiments("run", name, *options)
@@ -64,5 +67,5 @@ def test_a_sampled_set_has_a_baseline_of_several_seeds(name):
 
 
 def test_the_timed_comparison_runs():
-    words = "speed --tiny --repeats 1 --workloads five --peers"
-    assert "| all five |" in experiments(*words.split())
+    words = "speed --tiny --repeats 1 --workloads runs --peers"
+    assert "| 10 × runs |" in experiments(*words.split())
