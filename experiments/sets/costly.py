@@ -49,13 +49,11 @@ def with_solve(box, **options):
 def with_pending_trials(box, most_pending):
     """Ask and tell with so many trials under way, of which a random one is answered next."""
     (fun, problem), order = _problem(box), np.random.default_rng(box.seed)
-    pending, unasked = [], box.calls
     with gpso.Optimizer(problem, key=box.seed, x0=box.task.x0, max_evaluations=box.calls) as lab:
-        while not lab.done:
-            while len(pending) < most_pending and unasked:
-                pending.append(lab.ask())
-                unasked -= 1
-            trial = pending.pop(order.integers(len(pending)))
+        while lab.pending or not lab.done:
+            while len(lab.pending) < most_pending and not lab.done:
+                lab.ask()
+            trial = lab.pending[order.integers(len(lab.pending))]
             lab.tell(trial, fun(trial.x))
 
 
