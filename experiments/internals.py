@@ -59,7 +59,7 @@ class WithOdds(gpso.Hybrid):
 
 def fronts_without_local_searches():
     """A context in which `pareto` only breeds."""
-    return mock.patch("gpso_jax.run.front_budget.MOST_SEARCHES", 0)
+    return mock.patch("gpso_jax.run.plan.MOST_SEARCHES", 0)
 
 
 def search_by_structure(problem, left_out, seed, work_limit, good_enough):

@@ -18,10 +18,12 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.variables import Binary, Choice, Integer, Real
 from gpso_jax.run.ask_tell import ask, init, step, tell
 from gpso_jax.run.front import Front
+from gpso_jax.run.optimizer import Optimizer
 from gpso_jax.run.pareto import pareto
 from gpso_jax.run.result import Interrupted, Result
 from gpso_jax.run.solve import maximize, minimize, solve
 from gpso_jax.search.hybrid import Hybrid
+from gpso_jax.search.surrogate.search import Surrogate
 from gpso_jax.study.sweep import sweep
 from gpso_jax.study.sweep_result import Sweep
 from gpso_jax.version import __version__
@@ -49,10 +51,12 @@ __all__ = [
     "Hybrid",
     "Integer",
     "Interrupted",
+    "Optimizer",
     "Problem",
     "Real",
     "Result",
     "Status",
+    "Surrogate",
     "Sweep",
     "__version__",
     "ask",

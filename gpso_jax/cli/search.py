@@ -1,20 +1,20 @@
 """How long the command line searches a model."""
 
-import math
+import time
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from gpso_jax.backend.devices import mesh_of
 from gpso_jax.cli.process import BadInput
-from gpso_jax.engine.loop import Rules, Status
+from gpso_jax.engine.loop import Status
 from gpso_jax.engine.run import key_data
-from gpso_jax.problem.problem import Problem, for_solver
-from gpso_jax.run.advice import AdvisedDriver, advice_for
-from gpso_jax.run.budget import budget_for
-from gpso_jax.run.driver import Driver, Watch
+from gpso_jax.problem.problem import Problem
+from gpso_jax.run.compiled import CompiledSession
+from gpso_jax.run.options import Options
 from gpso_jax.run.result import Result
+from gpso_jax.run.starting import open_session
+from gpso_jax.run.structure import StructureSession
 
 _ENDLESS = 10**9
 _CHECK_EVERY = 50
@@ -32,28 +32,33 @@ def search(
     lanes: int,
 ) -> Result:
     """Search until more is unlikely to pay, or until `deadline` on the `time.monotonic` clock."""
-    problem, key = for_solver(problem), key_data(seed)
-    deadline = math.inf if deadline is None else deadline
-    algorithm, advice = advice_for(problem, None, key, deadline, max_evaluations is None)
-    try:
-        budget = budget_for(problem, algorithm, None, _ENDLESS, max_evaluations, lanes=lanes)
-    except ValueError as error:
-        raise BadInput(str(error)) from None
 
     def is_spent(result: Result) -> bool:
-        if not isinstance(driver, AdvisedDriver):
+        if not isinstance(session, StructureSession):
             return has_stalled(problem, result.history)
-        if driver.resting and budget.solver.polish and not driver.closed:
+        if session.resting and session.plan.setup.solver.polish and not session.closed:
             return has_stalled(problem, result.history)
-        return driver.resting
+        return session.resting
 
     devices = jax.local_devices()
     used = max(count for count in range(1, len(devices) + 1) if lanes % count == 0)
-    watch = Watch(deadline, is_spent, _CHECK_EVERY, progress, None)
-    arguments = problem, budget, key, Rules(np.int32(budget.iterations), None, None), watch
-    mesh = mesh_of(devices[:used]) if used > 1 else None
-    driver = Driver(*arguments, mesh) if advice is None else AdvisedDriver(advice, *arguments, mesh)
-    result = driver.solve()
+    options = Options(
+        lanes=lanes,
+        iterations=_ENDLESS,
+        max_evaluations=max_evaluations,
+        time_limit=None if deadline is None else max(deadline - time.monotonic(), 0),
+        callback=is_spent,
+        callback_every=_CHECK_EVERY,
+        progress=progress,
+        # The command keeps off an accelerator unless the environment names one.
+        devices=devices[:used] if used > 1 or devices[0].platform != "cpu" else None,
+    )
+    try:
+        session = open_session(problem, key_data(seed), options)
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    assert isinstance(session, CompiledSession)
+    result = session.finish(session.search)
     return replace(result, status=Status.PATIENCE) if result.status == Status.CALLBACK else result
 
 

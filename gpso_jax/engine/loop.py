@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from gpso_jax.backend import loops
+from gpso_jax.engine.keepers import AuditedMean
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced
 
 Step = Callable[[Problem, Searcher, Run], Run]
-"""The step, with a driver's way of evaluating."""
+"""The step, with a way of evaluating the points."""
 
 
 class Status(IntEnum):
@@ -36,7 +37,7 @@ class Status(IntEnum):
     STALLED = 11
 
 
-class Rules(NamedTuple):
+class StoppingRules(NamedTuple):
     """When to stop. A rule that is None costs nothing."""
 
     iterations: Any
@@ -55,7 +56,7 @@ class Rules(NamedTuple):
                 status = choose(met, int(rule), status)
         return status
 
-    def heeded(self, problem: Problem, searcher: Searcher, run: Run) -> Run:
+    def start_final_audit(self, problem: Problem, searcher: Searcher, run: Run) -> Run:
         """A stochastic run that has just met a rule begins its last audit.
 
         The calls that made it stop are likely to have been lucky ones.
@@ -67,7 +68,7 @@ class Rules(NamedTuple):
         met = reduce(jnp.logical_or, [rule for rule in rules if rule is not None])
         met &= ~audit.final & (run.steps == audit.until)
         until = run.calendar(problem, searcher).early_end(run.steps)
-        return replace(run, audit=audit.begun(met, audit.vector, until, True))
+        return replace(run, keeper=AuditedMean(best, audit.begun(met, audit.vector, until, True)))
 
     def _met(self, problem: Problem, run: Run, cost: Any) -> tuple[Any, Any]:
         """Whether patience has run out, and whether `cost` reaches the target."""
@@ -85,30 +86,40 @@ def advance(
     problem: Problem,
     searcher: Searcher,
     run: Run,
-    rules: Rules,
+    rules: StoppingRules,
     steps: Any,
-    room: int,
+    most_steps: int,
     step: Step,
+    forced: Any = False,
 ) -> tuple[Run, jax.Array]:
-    """Make up to `steps` steps, at most `room`; also gives the best value after each."""
+    """Make `steps` steps, or fewer if a rule applies and they are not `forced`.
+
+    Also gives the best value after each, in an array of length `most_steps`.
+    """
 
     def going(carry: tuple[Run, jax.Array, jax.Array]) -> jax.Array:
         run, done, _ = carry
-        return (done < steps) & (rules.status(problem, run) == 0)
+        return (done < steps) & (forced | (rules.status(problem, run) == 0))
 
     def once(carry: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
         run, done, history = carry
-        run = rules.heeded(problem, searcher, step(problem, searcher, run))
+        run = rules.start_final_audit(problem, searcher, step(problem, searcher, run))
         value = run.best.feasible_value(problem)
         return run, done + 1, jax.lax.dynamic_update_index_in_dim(history, value, done, 0)
 
-    run, _, history = loops.while_loop(going, once, (run, jnp.int32(0), jnp.zeros(room, float)))
+    first = run, jnp.int32(0), jnp.zeros(most_steps, float)
+    run, _, history = loops.while_loop(going, once, first)
     return run, history
 
 
 @partial(jax.jit, static_argnames=("iterations", "step"))
 def run_to_end(
-    problem: Problem, searcher: Searcher, run: Run, rules: Rules, iterations: int, step: Step
+    problem: Problem,
+    searcher: Searcher,
+    run: Run,
+    rules: StoppingRules,
+    iterations: int,
+    step: Step,
 ) -> tuple[Run, jax.Array]:
     """The whole run as one program. After an early stop, the history repeats the last value."""
     if rules.target is None and rules.patience is None:
@@ -120,11 +131,11 @@ def run_to_end(
         run, history = loops.scan(once, run, iterations + 1)
         return run, history[1:]
     # Under `vmap` a while loop copies all that it carries, so keep its history short.
-    room = 32
+    block = 32
     run, blocks = jax.lax.scan(
-        lambda run, _: advance(problem, searcher, run, rules, room, room, step),
+        lambda run, _: advance(problem, searcher, run, rules, block, block, step),
         run,
-        length=iterations // room + 1,
+        length=iterations // block + 1,
     )
     made = jnp.arange(1, iterations + 1, dtype=jnp.int32) < run.steps
     return run, jnp.where(

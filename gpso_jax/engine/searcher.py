@@ -1,9 +1,10 @@
 """The one interface of everything that chooses points."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gpso_jax.algorithms.base import clipped
 from gpso_jax.algorithms.draws import Draws
@@ -31,10 +32,15 @@ class Batch(NamedTuple):
     answer: Outputs
     score: Score
     live: jax.Array | None = None
-    """Which rows are the searcher's own, if not all are. The others have the worst score."""
+    """Which rows are answered for the searcher, if not all are. Others have the worst score."""
+    as_suggested: jax.Array | None = None
+    """Which rows hold the suggested point, if not all do; see `Searcher.optional_rows`."""
+    note: Any = None
+    """The `Searcher.note` that went out with the first row, if that may be an older one."""
 
     def only(self, live: jax.Array) -> "Batch":
-        """The batch of a searcher that got only these rows."""
+        """The batch of a searcher that got only these rows, and can use only its own points."""
+        live = live if self.as_suggested is None else live & self.as_suggested
         worst = Score.worst(live.shape, self.score.excess is not None)
         return self._replace(score=where(live, self.score, worst), live=live)
 
@@ -46,7 +52,7 @@ class Batch(NamedTuple):
     @property
     def counts(self) -> tuple[int, int]:
         """How many inequalities and equalities there are."""
-        return self.answer.ineq.shape[-1], self.answer.eq.shape[-1]
+        return self.answer.counts
 
 
 class StartSpec(NamedTuple):
@@ -93,6 +99,10 @@ class SearchContext(NamedTuple):
     """The leader of the searcher that learned just before it, or `best` if there is none."""
     remaining: Any
     """How many more steps the run is planned to make."""
+    keeper: Any = None
+    """The run's keeper, which has seen this batch."""
+    pending: jax.Array | None = None
+    """The positions of trials that are still under way, filled up with rows of NaN."""
 
 
 class Searcher:
@@ -102,8 +112,11 @@ class Searcher:
     run keeps the best of all that was evaluated. So a searcher can waste points but not spoil one.
     """
 
+    sequential: ClassVar[bool] = False
+    """Whether it observes every trial, in any order, and suggests more while some are pending."""
+
     def size(self, problem: Problem) -> int:
-        """How many positions it proposes at the start of a step."""
+        """How many positions it suggests at the start of a step."""
         raise NotImplementedError
 
     def evaluations_per_step(self, problem: Problem) -> int:
@@ -123,6 +136,21 @@ class Searcher:
     ) -> Any:
         """The next state. Take random numbers from `draw.stream`, under a purpose of your own."""
         raise NotImplementedError
+
+    def note(self, state: Any) -> Any:
+        """What a sequential searcher must remember of a suggestion. It returns as `batch.note`."""
+        return None
+
+    def optional_rows(self, problem: Problem) -> np.ndarray:
+        """The rows that a step need not wait for.
+
+        Such a row may come back unanswered, or with an older or outside point in its place.
+        """
+        return np.zeros(self.size(problem), bool)
+
+    def rows_to_keep(self, problem: Problem, batch: Batch) -> Any:
+        """The rows that the keeper should see. The others would be near repeats of these."""
+        return slice(None)
 
     def leader(self, state: Any) -> Candidate:
         """The point that it is working from."""

@@ -94,6 +94,8 @@ class WorkerProcess:
             self._connection, theirs = multiprocessing.Pipe()
             # Otherwise the first worker whose function uses JAX takes most of a GPU's memory.
             env = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
+            if (jax := sys.modules.get("jax")) and jax.config.values["jax_enable_x64"]:
+                env["JAX_ENABLE_X64"] = "1"
             process = get_context("loky").Process(target=_serve, args=[theirs], env=env)
             process.daemon = True  # An owner that exits does not wait for it.
             with theirs:

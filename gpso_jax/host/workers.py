@@ -22,8 +22,8 @@ _POLL_INTERVAL = 0.1
 _EXIT_GRACE = 1.0
 """The seconds that an idle worker gets to close its files and exit before it is killed."""
 _TROUBLE_NOTE = (
-    "The workers could not make a call. An executor must be open, and processes must be able to "
-    "pickle and import the function, its arguments and its answer."
+    "A worker died and broke the pool, the executor is shut down, or its processes could not "
+    "pickle and import the function, its arguments and its answer. workers= replaces dead workers."
 )
 
 

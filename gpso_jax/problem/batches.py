@@ -90,6 +90,12 @@ def constraint_counts(problem: Problem, batch: int) -> tuple[int, int]:
     return counts
 
 
+def objective_count(problem: Problem) -> int:
+    """How many objectives a traced problem with several has, found without evaluating a point."""
+    vector = jax.ShapeDtypeStruct((1, problem.space.vector_size), problem.dtype)
+    return jax.eval_shape(evaluate_traced, problem, vector).value.shape[1]
+
+
 @lru_cache(256)
 def _traced_counts(structure: Any, types: tuple[Any, ...], batch: int) -> tuple[int, int]:
     # Even a cached trace takes a millisecond, which a quick sweep would notice.

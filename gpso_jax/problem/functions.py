@@ -11,6 +11,7 @@ import numpy as np
 from gpso_jax.problem.answers import Evaluation, ShapeError, columns, in_order, marked
 from gpso_jax.problem.arguments import Arguments
 from gpso_jax.problem.layout import Layout
+from gpso_jax.problem.objectives import Objectives
 from gpso_jax.problem.order import Order, in_written_order
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.pytree import Opaque, pytree, static, take
@@ -32,6 +33,8 @@ class Functions:
     """Changes with whatever the functions read beside their data; see `versions.py`."""
     key: Any = None
     """If they are stochastic and traced, the words of the key that precedes their arguments."""
+    objectives: Objectives | None = static(default=None)
+    """Set if `fun` gives several."""
 
     @classmethod
     def of(cls, fun: Any, ineq: Any, eq: Any, constraints: Any, args: Any) -> "Functions":
@@ -72,7 +75,7 @@ class Functions:
     def bind(self, order: Order | None) -> "Call":
         """The functions with their arguments, in a form that can be sent to another process."""
         functions = self.fun.value, self.ineq.value, self.eq.value
-        return Call(*functions, self.ranges, self.args, order, Layout())
+        return Call(*functions, self.ranges, self.args, order, Layout(), self.objectives)
 
     def traced_call(self, order: Order | None) -> "Call":
         """`bind`, with the key if there is one."""
@@ -96,6 +99,16 @@ class Call(NamedTuple):
     order: Order | None
     """That of the space."""
     layout: Layout
+    objectives: Objectives | None
+    answers: Iterator[Any] | None = None
+    """If `functions` have been called elsewhere, what they returned. They are then not called."""
+
+    @property
+    def functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        """Each function but the guards, in the order of their calls, with its extra arguments."""
+        own = [(function, self.args) for function in (self.fun, *self.ineq, *self.eq)]
+        ranges = [each for each in self.ranges if not each.guards]
+        return own + [(each.fun.value, each.args.values) for each in ranges if each.fun]
 
     def __call__(
         self,
@@ -120,7 +133,8 @@ class Call(NamedTuple):
             return columns(xp, name, [part], batch)
 
         first = call(self.fun)
-        answer = in_order(xp, first if isinstance(first, Evaluation) else Evaluation(first), batch)
+        read = in_order if self.objectives is None else self.objectives.outputs
+        answer = read(xp, first if isinstance(first, Evaluation) else Evaluation(first), batch)
         ineq = [answer.ineq, *(constraint("ineq", function) for function in self.ineq)]
         eq = [answer.eq, *(constraint("eq", function) for function in self.eq)]
         for index, each in enumerate(self.ranges):
@@ -138,7 +152,8 @@ class Call(NamedTuple):
         self, index: int, xp: Any, point: Any, batch: tuple[int, ...], leaves: Sequence[Any] = ()
     ) -> Residuals:
         """Call one of SciPy's constraints, such as one that has `keep_feasible`."""
-        ask = partial(self._ask, xp, f"range {index}", batch, leaves)
+        own = self if self.ranges[index].fun else self._replace(answers=None)
+        ask = partial(own._ask, xp, f"range {index}", batch, leaves)
         return self.ranges[index].residuals(xp, point, batch, ask)
 
     def _ask(
@@ -154,7 +169,7 @@ class Call(NamedTuple):
         """One function's answer, with the lists of a batch marked as rows or columns."""
 
         def ask_one() -> Any:
-            first = self._own(take(point, slice(1)), ())
+            first = self.own_copy(take(point, slice(1)), ())
             try:
                 return function(first, *args)
             except Exception:
@@ -162,10 +177,14 @@ class Call(NamedTuple):
                     raise
                 return None  # A traced function may count on the size of its batch.
 
-        answer = function(self._own(point, leaves), *args)
+        if self.answers is None:
+            answer = function(self.own_copy(point, leaves), *args)
+        else:
+            answer = next(self.answers)
         return marked(answer, batch[0], self.layout, name, ask_one) if batch else answer
 
-    def _own(self, point: Any, leaves: Sequence[Any]) -> Any:
+    def own_copy(self, point: Any, leaves: Sequence[Any]) -> Any:
+        """A copy of the point that a function may write into."""
         kept = set(map(id, leaves))
         copy = jax.tree.map(_copy, point, is_leaf=lambda node: id(node) in kept)
         return in_written_order(copy, self.order)

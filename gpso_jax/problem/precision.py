@@ -1,8 +1,7 @@
-"""Searching in one precision on one thread, while the user's own code keeps the user's setting."""
+"""Searching in one precision and on one device, while the user's own code keeps the user's."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -13,38 +12,24 @@ import numpy as np
 _switch: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
-class _Thread(threading.local):
-    scope: tuple[ExitStack, bool] | None = None
-
-
-_thread = _Thread()
-
-
 @contextmanager
-def working_in(dtype: Any) -> Iterator[None]:
-    """Work in this float type for a while, whatever JAX's setting. None follows the setting."""
-    if dtype is None:
+def working_in(dtype: Any, on_cpu: bool = False) -> Iterator[None]:
+    """Work in this float type for a while, whatever JAX's setting. None follows the setting.
+
+    With `on_cpu`, also work on the CPU where an accelerator is the default.
+    """
+    cpu = _cpu_beside_accelerator() if on_cpu else None
+    with (
+        nullcontext() if dtype is None else _switch(np.dtype(dtype) == np.float64),
+        nullcontext() if cpu is None else jax.default_device(cpu),
+    ):
         yield
-        return
-    before, wide = _thread.scope, np.dtype(dtype) == np.float64
-    with ExitStack() as stack:
-        stack.enter_context(_switch(wide))
-        _thread.scope = (stack, wide)
-        try:
-            yield
-        finally:
-            _thread.scope = before
 
 
-@contextmanager
-def as_the_user_set() -> Iterator[None]:
-    """Step out of `working_in` for a call of the user's code."""
-    scope, _thread.scope = _thread.scope, None
-    if scope is not None:
-        scope[0].close()
+def _cpu_beside_accelerator() -> Any:
+    if jax.default_backend() == "cpu":
+        return None
     try:
-        yield
-    finally:
-        _thread.scope = scope
-        if scope is not None:
-            scope[0].enter_context(_switch(scope[1]))
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `JAX_PLATFORMS` leaves the CPU out.
+        return None

@@ -12,6 +12,7 @@ import numpy as np
 from gpso_jax.problem.answers import info_of
 from gpso_jax.problem.bounds import warn_if_ambiguous
 from gpso_jax.problem.functions import Evaluation, Functions, with_guards
+from gpso_jax.problem.objectives import Objectives
 from gpso_jax.problem.options import (
     bounds_in,
     check_takes_key,
@@ -40,6 +41,7 @@ _STATIC = (
     "guarded",
     "stochastic",
     "timeout",
+    "retries",
 )
 
 
@@ -73,6 +75,8 @@ class Problem:
         stochastic: Calls differ at one point, and their mean counts. The functions are called as
             `fun(point, key, *args)`, and a host function gets an integer seed for a key.
         timeout: A host call that takes more seconds than this is ended, and counts as a failure.
+        retries: A host call that raises or times out is made up to this many more times. Each
+            call counts as an evaluation.
         name: A name for reports.
         optimum: The known optimal value, for reports. No solver sees it, nor the name.
 
@@ -111,6 +115,7 @@ class Problem:
         timeout: float | None = None,
         name: str | None = None,
         optimum: Any = None,
+        retries: int = 0,
     ) -> None:
         if host and autodiff:
             raise ValueError("autodiff=True needs functions that JAX can trace, not host=True.")
@@ -122,6 +127,9 @@ class Problem:
             raise ValueError(f"optimum must be the optimal value, a number, not {optimum!r}.")
         self.functions = Functions.of(fun, ineq, eq, constraints, args)
         self.stochastic, self.timeout = bool(stochastic), timeout_of(timeout, host)
+        self.retries = count_of("retries", retries, least=0)
+        if self.retries and not host:
+            raise ValueError("retries= needs host=True; a traced function always gives the same.")
         if stochastic:
             others = self.functions.ineq.value + self.functions.eq.value
             check_takes_key(fun, len(self.functions.args), others)
@@ -175,6 +183,15 @@ class Problem:
         """The extra arguments of the functions."""
         return self.functions.args
 
+    @property
+    def objectives(self) -> Objectives | None:
+        """The objectives, if there are several."""
+        return self.functions.objectives
+
+    def with_objectives(self, objectives: Objectives | None) -> "Problem":
+        """The problem whose `fun` gives these objectives."""
+        return self.changed(functions=replace(self.functions, objectives=objectives))
+
     def evaluate(self, point: Any, key: Any = None) -> Evaluation:
         """The objective and all constraints at one point; if stochastic, under a key or seed."""
         if (key is None) == self.stochastic:
@@ -209,6 +226,17 @@ class Problem:
         problem = copy.copy(self)
         vars(problem).update(fields)
         return problem
+
+
+def no_function(*arguments: Any) -> None:
+    """Stands for the objective where the user gives only a space, and evaluates its points."""
+    raise TypeError("This state was made from a space, so it has no function. Use ask and tell.")
+
+
+def without_functions(problem: Problem) -> Problem:
+    """What the parts of a step that evaluate nothing need, so that problems can share them."""
+    calling = {"vectorized": False, "batch_size": None, "on_error": "raise", "timeout": None}
+    return problem.changed(functions=None, retries=0, **calling)
 
 
 def for_solver(problem: Problem) -> Problem:

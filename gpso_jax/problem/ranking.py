@@ -91,17 +91,20 @@ class Score:
 
 
 def score(problem: Problem, answer: Outputs) -> Score:
-    """The scores of evaluated points."""
-    finite = jnp.isfinite(answer.value)
-    cost = jnp.where(finite, -answer.value if problem.maximize else answer.value, jnp.inf)
-    if not answer.ineq.shape[-1] + answer.eq.shape[-1]:
+    """The scores of evaluated points. Several objectives give all finite points the same cost."""
+    value, several = answer.value, answer.value.ndim == answer.ineq.ndim
+    if several:
+        value = jnp.where(jnp.isfinite(value).all(-1), jnp.zeros((), value.dtype), jnp.nan)
+    finite = jnp.isfinite(value)
+    cost = jnp.where(finite, -value if problem.maximize else value, jnp.inf)
+    if not (sum(answer.counts) or several):
         return Score(cost, None)
     beyond = [answer.ineq - problem.tolerance[0], abs(answer.eq) - problem.tolerance[1]]
     excess = jnp.maximum(jnp.concatenate(beyond, -1), 0).sum(-1)
     if problem.guarded:
         # A point that `keep_feasible` rules out has no value. Among its like, the nearest is best.
         distance = jnp.where(answer.ineq > 0, answer.ineq, 0).sum(-1)
-        cost = jnp.where(jnp.isnan(answer.value) & (distance > 0), distance, cost)
+        cost = jnp.where(jnp.isnan(value) & (distance > 0), distance, cost)
     return Score(cost, jnp.where(finite & ~jnp.isnan(excess), excess, jnp.inf))
 
 

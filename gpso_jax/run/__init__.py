@@ -1,1 +1,1 @@
-"""What surrounds the step: `solve`, ask and tell, host evaluation and progress."""
+"""Runs: their plan, the loops around the step, the entry points and their results."""

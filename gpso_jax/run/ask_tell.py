@@ -1,5 +1,7 @@
 """The pure functions for a loop of the user's own."""
 
+import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,32 +12,45 @@ import numpy as np
 
 from gpso_jax.algorithms.base import Algorithm
 from gpso_jax.backend.compiling import inside_jit
+from gpso_jax.engine.loop import StoppingRules
 from gpso_jax.engine.run import Run, key_data
 from gpso_jax.engine.searcher import Searcher
-from gpso_jax.engine.step import told, waiting
-from gpso_jax.problem.functions import Evaluation, in_order
+from gpso_jax.engine.step import next_points, update
+from gpso_jax.host.callback import with_known_shapes
+from gpso_jax.host.calls import TELL_THE_CONSTRAINTS, Caller, record_told
+from gpso_jax.host.points import host_point
+from gpso_jax.host.records import TrialRecord
+from gpso_jax.host.shapes import OutputShapes
+from gpso_jax.host.trials import TrialTable
+from gpso_jax.problem.answers import Evaluation, in_order
+from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.precision import working_in
-from gpso_jax.problem.problem import Problem, for_solver, python_precision
+from gpso_jax.problem.problem import (
+    Problem,
+    for_solver,
+    no_function,
+    python_precision,
+    without_functions,
+)
 from gpso_jax.problem.pytree import float_type, is_traced
 from gpso_jax.problem.tracing import trace
-from gpso_jax.run.budget import budget_for
-from gpso_jax.run.calls import Outcome, host_point
-from gpso_jax.run.halves import Halves
-from gpso_jax.run.host import HostEvaluator, with_counts, without_functions
-from gpso_jax.run.memory import Memory
+from gpso_jax.run.dispatch import make_calls
+from gpso_jax.run.options import Options
+from gpso_jax.run.plan import Plan, has_traced_info, plan
+from gpso_jax.run.scheduler import Scheduler
 from gpso_jax.run.state import State, beside_32_bits, closed, opened
-from gpso_jax.run.steps import CompiledStep, HostStep
+from gpso_jax.run.steps import CompiledStep
 from gpso_jax.search.hybrid import Hybrid, repairs
+from gpso_jax.search.surrogate.search import Surrogate
 
-
-def _told(*arguments: Any) -> None:
-    raise TypeError("This state was made from a space, so it has no function. Use ask and tell.")
+_OF_OPTIMIZER = ("max_evaluations", "known", "checkpoint", "target", "patience", "time_limit")
+_NO_INFO = "A state keeps no info from {}. For a result with info, use {}."
 
 
 def init(
     problem: Any,
-    algorithm: Algorithm | Hybrid | None = None,
+    algorithm: Algorithm | Hybrid | Surrogate | None = None,
     *,
     key: Any,
     population: int | None = None,
@@ -63,13 +78,13 @@ def init(
     >>> round(float(state.result().x), 2)
     1.0
     """
-    if "max_evaluations" in options:
+    for name in options.keys() & {*_OF_OPTIMIZER, "executor", "workers"}:
         raise TypeError(
-            "init takes no max_evaluations, since your loop decides when to stop. To spend a small "
-            "budget well, use solve with host=True."
+            f"init takes no {name}, since your loop makes the calls and decides when to stop. For "
+            "that, and to spend a small budget well, use Optimizer, or use solve with host=True."
         )
     if not isinstance(problem, Problem):
-        problem = Problem(_told, problem, **{"host": True, **options})
+        problem = Problem(no_function, problem, **{"host": True, **options})
     elif options:
         raise TypeError(f"{sorted(options)} belong to the Problem, which is already built.")
     words = key_data(key)
@@ -78,9 +93,9 @@ def init(
     with working_in(dtype):
         searched = for_solver(problem)
         planned = searched.changed(host=True) if _is_unseen(problem) else searched
-        budget = budget_for(planned, algorithm, population, iterations, None, x0, lanes)
-        setup = budget.setup(words)
-        run = setup.first_run(without_functions(searched), budget.counts)
+        sizes = {"population": population, "lanes": lanes, "iterations": iterations, "x0": x0}
+        setup, counts, *_ = plan(planned, Options(algorithm, **sizes).checked(planned), words)
+        run = setup.first_run(without_functions(searched), counts)
         state = State(searched, setup, run, jnp.zeros((), int))
     return (
         state
@@ -96,7 +111,7 @@ def ask(state: State) -> Any:
     """
     with opened(state) as state:
         problem = state.problem
-        vectors = waiting(without_functions(problem), state._searcher, state.run)
+        vectors = next_points(without_functions(problem), state._searcher, state.run).vector
         if problem.host and not is_traced(vectors):
             return host_point(problem.space, np.asarray(vectors))
         return problem.space.unflatten(vectors)
@@ -114,34 +129,31 @@ def tell(state: State, values: Any) -> State:
 
 def step(state: State) -> State:
     """`ask`, evaluate with the problem's own functions, and `tell`."""
-    if state.problem.fun is _told:
-        _told(None)
+    if state.problem.fun is no_function:
+        no_function()
     with opened(state) as working:
         if not working.problem.host or is_traced(working) or inside_jit():
             return closed(_own_step(working), state)
-        # The calls so far are no part of the pytree, and pass from one state to the next.
-        memory = vars(state).get("_memory") or Memory()
-        after = closed(_python_step(working, memory), state)
-    vars(after)["_memory"] = memory
+    # The calls so far are no part of the pytree, and pass from one state to the next.
+    after, table = _python_step(working, vars(state).get("_trials"))
+    after = closed(after, state)
+    vars(after)["_trials"] = table
     return after
 
 
 def _is_unseen(problem: Problem) -> bool:
     """Whether only an answer can show how many constraints there are."""
-    return problem.host or problem.fun is _told
+    return problem.host or problem.fun is no_function
 
 
 def _tell(state: State, values: Any) -> State:
     traced = is_traced((state, values)) or inside_jit()
     answer, functions = _answer(state, values, traced), state.problem.functions
-    counts = (answer.ineq.shape[1], answer.eq.shape[1])
+    counts = answer.counts
     unknown = _is_unseen(state.problem) and state.problem.known_counts is None
     declared = functions.ineq.value or functions.eq.value or functions.ranges
     if unknown and declared and not sum(counts) and (traced or np.isfinite(answer.value).any()):
-        raise ValueError(
-            "The problem has constraints, but tell calls no function. Give it their values too, "
-            "as Evaluation(values, ineq, eq), or use step."
-        )
+        raise ValueError(TELL_THE_CONSTRAINTS)
     if counts != state.run.counts:
         if not unknown or traced or state.run.best.score.cost < np.inf:
             raise ValueError(
@@ -150,7 +162,9 @@ def _tell(state: State, values: Any) -> State:
                 "space needs init(..., constraint_counts=(…, …))."
             )
         state = _resized(state, counts)
-    if repairs(state.setup.solver, state.problem, counts):
+    if isinstance(state.setup.solver, Hybrid) and repairs(
+        state.setup.solver, state.problem, counts
+    ):
         raise ValueError("Repair evaluates points inside a step, so it needs step or solve.")
     problem = state.problem if state.problem.autodiff else without_functions(state.problem)
     return _counted(state, _told_step(problem, state._searcher, state.run, answer))
@@ -160,12 +174,23 @@ def _answer(state: State, values: Any, traced: bool) -> Outputs:
     """What `tell` was given, as arrays."""
     count = state._searcher.size(state.problem)
     is_list = isinstance(values, list | tuple) and not isinstance(values, Evaluation)
+    if any(
+        getattr(each, "info", None) is not None
+        for each in (values if is_list else [values])
+        if isinstance(each, Evaluation)
+    ):
+        warnings.warn(_NO_INFO.format("tell", "Optimizer"), stacklevel=callers_level())
     if is_list and not traced and any(isinstance(value, Evaluation) for value in values):
         if len(values) != count:
             raise ValueError(f"tell expected {count} evaluations, but got {len(values)}.")
-        host = HostEvaluator(state.problem)
-        host.guess = state.run.counts
-        return host.joined([([row], Outcome.of(each)) for row, each in enumerate(values)], count)
+        shapes, records = (
+            OutputShapes(state.problem),
+            [TrialRecord(np.zeros(0), b"") for _ in values],
+        )
+        shapes.guess = state.run.counts
+        for record, value in zip(records, values, strict=True):
+            record_told(state.problem, shapes, record, value)
+        return shapes.stack(records, state.problem.dtype)
     given = values if isinstance(values, Evaluation) else Evaluation(values)
     if traced or not state.problem.host:
         return in_order(jnp, given, (count,))
@@ -181,8 +206,10 @@ def _own_step(state: State) -> State:
     if not (is_traced(state) or inside_jit()):
         functions = trace.current(problem.functions)
         state = replace(state, problem=problem.changed(functions=functions))
+    if has_traced_info(state.problem):
+        warnings.warn(_NO_INFO.format("a traced function", "solve"), stacklevel=callers_level())
     if problem.host and problem.known_counts is None:
-        problem, probes = with_counts(problem)
+        problem, probes = with_known_shapes(problem)
         state = _resized(state, problem.known_counts or (0, 0))
         state = replace(state, evaluations=state.evaluations + probes)
     return _counted(state, _step(state.problem, state._searcher, state.run))
@@ -191,31 +218,30 @@ def _own_step(state: State) -> State:
 _step = jax.jit(CompiledStep().__call__)
 
 
-def _python_step(state: State, memory: Memory) -> State:
-    host = HostEvaluator(state.problem, memory=memory)
-    host.evaluations = int(state.evaluations)
-    run = HostStep(state.problem, state.setup, Halves((), packs=False))(state.run, host)
-    if host.interrupted:
-        raise KeyboardInterrupt
-    memory.keep_info_at(np.asarray(run.best.vector))
-    return State(
-        state.problem.changed(known_counts=host.counts),
-        state.setup,
-        replace(run, failures=run.failures + host.failures),
-        jnp.asarray(host.evaluations, int),
-    )
+def _python_step(state: State, earlier: TrialTable | None) -> tuple[State, TrialTable]:
+    problem, run = state.problem, state.run
+    table = TrialTable(problem, can_exhaust=False) if earlier is None else earlier.copy()
+    table.shapes.guess = run.counts
+    table.evaluations = table.last_number = int(state.evaluations)
+    table.failures, cost = int(run.failures), state._searcher.evaluations_per_step(problem)
+    rules = StoppingRules(None, None, None)
+    one_more = Plan(state.setup, run.counts, cost, int(run.steps), math.inf, rules)
+    scheduler = Scheduler(problem, one_more, Options(), None, Caller(problem, table), run)
+    make_calls(scheduler, whole_run=False)
+    with scheduler.context():
+        run = replace(scheduler.now.run, failures=jnp.int32(table.failures))
+        problem = problem.changed(known_counts=table.shapes.counts)
+        return State(problem, state.setup, run, jnp.asarray(table.evaluations, int)), table
 
 
 @jax.jit
 def _told_step(problem: Problem, searcher: Searcher, run: Run, answer: Outputs) -> Run:
-    return told(problem, searcher, run, waiting(problem, searcher, run), answer)
+    return update(problem, searcher, run, next_points(problem, searcher, run), answer)
 
 
 def _counted(state: State, run: Run) -> State:
-    evaluations = state.evaluations + state._searcher.evaluations_per_step(state.problem)
-    if run.spared is not None and state.run.spared is not None:
-        evaluations -= (run.spared - state.run.spared).astype(int)
-    return replace(state, run=run, evaluations=evaluations)
+    made = run.evaluations_since(state.run, state._searcher.evaluations_per_step(state.problem))
+    return replace(state, run=run, evaluations=state.evaluations + made)
 
 
 def _resized(state: State, counts: tuple[int, int]) -> State:

@@ -9,23 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.engine.loop import Status
-from gpso_jax.engine.run import Given
+from gpso_jax.engine.run import Run
+from gpso_jax.host.points import host_point
 from gpso_jax.problem.order import as_lists
-from gpso_jax.problem.pytree import is_traced, pytree, static, take
+from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.pytree import is_traced, pytree, static, take, where
 from gpso_jax.problem.space import Space
-from gpso_jax.run.calls import host_point
-from gpso_jax.run.result import MESSAGES
-from gpso_jax.search.fronts.archive import Archive
+from gpso_jax.run.result import MESSAGES, Reported
+from gpso_jax.search.fronts.archive import Archive, Points
+from gpso_jax.search.fronts.keeper import ParetoArchive
 from gpso_jax.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 20, 12
-_NONE_FEASIBLE = (
-    "No feasible point was found; .closest is the one that came closest. Search longer, or check "
-    "the constraints and the tolerance."
-)
+_MESSAGES = {
+    Status.NO_FEASIBLE_POINT: (
+        "No feasible point was found; .closest is the one that came closest. Search longer, or "
+        "check the constraints and the tolerance."
+    ),
+    Status.EXHAUSTED: "The space is exhausted: every point was tried.",
+}
 
 
 class Point(NamedTuple):
@@ -47,7 +52,7 @@ class Variable(NamedTuple):
 
 
 @pytree
-class Front:
+class Front(Reported):
     """Feasible points of which none dominates another, in the order of the first objective.
 
     Inside `jit` or `vmap` there are always `points` rows, of which `mask` marks those that count.
@@ -70,6 +75,15 @@ class Front:
     names: tuple[str, ...] = static()
     maximize: tuple[bool, ...] = static()
     variables: tuple[Variable, ...] = static()
+    ineq: Any = None
+    """The inequalities, with a row for each point."""
+    eq: Any = None
+    """The same for the equalities."""
+    info: Any = None
+    """A list with the `info` of each point, if the function gave any. Inside `jit`, one `info`
+    whose arrays have a row for each point."""
+    method_bytes: Any = ()
+    """`method`, in a form that can leave a jitted function."""
 
     @property
     def feasible(self) -> Any:
@@ -81,8 +95,7 @@ class Front:
     @property
     def message(self) -> Any:
         """`status` in words, with what to do next; for a batch, an array of them."""
-        texts = MESSAGES | {Status.NO_FEASIBLE_POINT: _NONE_FEASIBLE}
-        return np.array([texts[status] for status in Status], object)[np.asarray(self.status)]
+        return self._message(MESSAGES | _MESSAGES)
 
     def table(self) -> Table:
         """A row for each point: its objectives, then its variables."""
@@ -175,58 +188,51 @@ def _table(columns: dict[str, np.ndarray]) -> Table:
     return Table(dict(zip(columns, row, strict=True)) for row in rows)
 
 
-@partial(jax.jit, static_argnames=("points", "maximize"))
-def _chosen(
-    space: Space, archive: Archive, x0: Given | None, points: int, maximize: tuple[bool, ...]
-) -> tuple[Point, jax.Array, jax.Array]:
-    """`points` vectors, with the front first or else the closest; the front's mask; and whether
-    the first has finite values."""
+@partial(jax.jit, static_argnames="points")
+def _chosen(keeper: ParetoArchive, points: int) -> tuple[Points, jax.Array]:
+    """`points` rows, with the front first or else the closest; and which are of the front.
+
+    Their `costs` are the objectives with the user's signs.
+    """
+    archive = keeper.archive
     if points < len(archive.rank):
         archive = Archive.of(archive.points, points, rounds=len(archive.rank))
-    position, costs, score, violation = archive.points
-    costs = costs[:, : len(maximize)]
-    values = jnp.where(np.array(maximize)[None], -costs, costs)
+    values = jnp.where(np.array(keeper.maximize)[None], -archive.points.costs, archive.points.costs)
     order = jnp.lexsort((values[:, 0], archive.rank))
-    vectors = space.decode(position)
-    if x0 is not None:  # These were evaluated exactly as given.
-        same = (position[:, None] == x0.position[None]).all(2)
-        vectors = jnp.where(same.any(1, keepdims=True), x0.vector[same.argmax(1)], vectors)
-    finite = score.cost[order[0]] < jnp.inf
-    return *take((Point(vectors, values, violation), archive.front), order), finite
+    return take((archive.points._replace(costs=values), archive.front), order)
 
 
 def front_of(
-    space: Space,
-    host: bool,
-    archive: Archive,
-    x0: Given | None,
-    points: int,
-    status: Any,
-    **fields: Any,
-) -> Front:
-    """The result for an archive. `fields` are those of `Front` that the archive does not give."""
-    rows, mask, finite = _chosen(space, archive, x0, points, fields["maximize"])
+    problem: Problem, run: Run, points: int, status: Any, **fields: Any
+) -> tuple[Front, Any]:
+    """The result for a run's archive, and its vectors. `fields` are the counts of `Front`."""
+    assert problem.objectives is not None
+    space, split, (rows, mask) = problem.space, run.counts[0], _chosen(run.keeper, points)
+    fields |= {"names": problem.objectives.names, "maximize": problem.objectives.maximize}
     fields["variables"] = _variables(space)
     if is_traced((rows, status)):
         # Bad traced bounds became NaN, which a function need not pass on.
-        finite &= ~jnp.isnan(space.low).any()
+        finite = (rows.score.cost[0] < jnp.inf) & ~jnp.isnan(space.low).any()
         mask &= finite
         status = jnp.where(mask.any(), status, int(Status.NO_FEASIBLE_POINT))
         status = jnp.where(finite, status, int(Status.NO_FINITE_VALUE))
-        closest = Point(space.unflatten(rows.x[0]), rows.fun[0], rows.violation[0])
-        fun = jnp.where(mask[:, None], rows.fun, jnp.nan)
-        violation = jnp.where(mask, rows.violation, jnp.nan)
-        return Front(space.unflatten(rows.x), fun, violation, mask, closest, status, **fields)
-    rows, mask, finite = jax.device_get((rows, mask, finite))
-    decoded = partial(host_point, space) if host else space.unflatten
-    nearest = None
-    if not mask.any():
-        fun = rows.fun[0] if finite else np.full_like(rows.fun[0], np.nan)
-        nearest = Point(decoded(rows.x[0]), fun, rows.violation[0])
-        if status != Status.RUNNING:
-            status = Status.NO_FEASIBLE_POINT if finite else Status.NO_FINITE_VALUE
-    vectors, fun, violation = take(rows, mask)
-    return Front(decoded(vectors), fun, violation, mask[mask], nearest, Status(status), **fields)
+        closest: Any = Point(space.unflatten(rows.vector[0]), rows.costs[0], rows.violation[0])
+        values = rows.costs, rows.violation, rows.constraints
+        fun, violation, constraints = where(mask, values, tuple(jnp.nan * v for v in values))
+        x, vectors = space.unflatten(rows.vector), rows.vector
+    else:
+        rows, mask = jax.device_get((rows, mask))
+        decoded, closest = partial(host_point, space) if problem.host else space.unflatten, None
+        if not mask.any():
+            finite = rows.score.cost[0] < np.inf
+            fun = rows.costs[0] if finite else np.full_like(rows.costs[0], np.nan)
+            closest = Point(decoded(rows.vector[0]), fun, rows.violation[0])
+            if status != Status.RUNNING:
+                status = Status.NO_FEASIBLE_POINT if finite else Status.NO_FINITE_VALUE
+        _, fun, _, violation, vectors, constraints = take(rows, mask)
+        x, mask, status = decoded(vectors), mask[mask], Status(status)
+    fields |= {"ineq": constraints[:, :split], "eq": constraints[:, split:]}
+    return Front(x, fun, violation, mask, closest, status, **fields), vectors
 
 
 def _variables(space: Space) -> tuple[Variable, ...]:

@@ -1,6 +1,5 @@
 """What a run returns."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,12 +8,10 @@ import numpy as np
 
 from gpso_jax.engine.loop import Status
 from gpso_jax.engine.run import Run
+from gpso_jax.host.points import host_point
 from gpso_jax.problem.order import in_written_order, order_of
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree
-from gpso_jax.run.calls import host_point
-from gpso_jax.run.log import Log
-from gpso_jax.run.memory import Memory
 from gpso_jax.table import Table
 
 MESSAGES = {
@@ -43,8 +40,45 @@ MESSAGES = {
 _NO_ESTIMATE = np.array(["", " No fresh calls have judged x yet, so fun is NaN."], object)
 
 
+_EXHAUSTED_WITH_FAILURES = (
+    "The space is exhausted: every point was tried, but some calls failed, so a better point may "
+    "be among those. The log names them."
+)
+_METHOD_BYTES = 64
+"""The longest name of a method."""
+
+
+def encoded(method: str) -> np.ndarray:
+    """A name as an array, so that results of different methods are pytrees of one structure."""
+    return np.frombuffer(method.encode()[:_METHOD_BYTES].ljust(_METHOD_BYTES), np.uint8)
+
+
+class Reported:
+    """What a `Result` and a `Front` derive from their fields."""
+
+    status: Any
+    failures: Any
+    method_bytes: Any
+
+    @property
+    def method(self) -> str:
+        """The method that ran, in a few words. For a batch, that of its first run."""
+        name = np.asarray(self.method_bytes, np.uint8).ravel()[:_METHOD_BYTES]
+        return name.tobytes().decode(errors="ignore").strip()
+
+    @property
+    def log(self) -> Table | None:
+        """For a host problem outside `jit`, a row for each call. It is no part of the pytree."""
+        return vars(self)["_log"].table if "_log" in vars(self) else None
+
+    def _message(self, texts: dict[Status, str]) -> Any:
+        status, table = np.asarray(self.status), [texts[each] for each in Status]
+        doubtful = (status == Status.EXHAUSTED) & (np.asarray(self.failures) > 0)
+        return np.array([*table, _EXHAUSTED_WITH_FAILURES], object)[np.where(doubtful, -1, status)]
+
+
 @pytree
-class Result:
+class Result(Reported):
     """The best point of a run. Under `vmap`, every field gains the batch's axis."""
 
     x: Any
@@ -64,7 +98,7 @@ class Result:
     history: Any
     """The best feasible value after each iteration, infinitely bad until there is one."""
     failures: Any
-    """The evaluations that raised and were skipped."""
+    """The evaluations that raised and were skipped, or that timed out."""
     error: Any = 0.0
     """The standard error of `fun` if the problem is stochastic, else 0. NaN before any estimate."""
     ineq: Any = None
@@ -73,11 +107,8 @@ class Result:
     """The same for the equalities."""
     info: Any = None
     """The `info` of the `Evaluation` at `x`."""
-
-    @property
-    def log(self) -> Table | None:
-        """For a host problem outside `jit`, a row for each call. It is no part of the pytree."""
-        return vars(self)["_log"].table if "_log" in vars(self) else None
+    method_bytes: Any = ()
+    """`method`, in a form that can leave a jitted function."""
 
     @property
     def success(self) -> Any:
@@ -87,8 +118,7 @@ class Result:
     @property
     def message(self) -> Any:
         """`status` in words, with what to do next; for a batch, an array of them."""
-        texts = np.array([MESSAGES[status] for status in Status], object)
-        return texts[np.asarray(self.status)] + _NO_ESTIMATE[np.isnan(self.error).astype(int)]
+        return self._message(MESSAGES) + _NO_ESTIMATE[np.isnan(self.error).astype(int)]
 
     def __repr__(self) -> str:
         names = ("x", "fun", "violation", "feasible", "success", "nfev", "nit")
@@ -111,7 +141,7 @@ class Result:
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during `solve`. The best point so far is in `result`."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(f"The best point so far is in this exception's .result\n{result!r}")
         self.result = result
 
@@ -136,14 +166,6 @@ def _show(tree: Any) -> str:
     return repr(in_written_order(jax.tree.map(leaf, tree), order_of(tree)))
 
 
-def with_calls(result: Result, problem: Problem, memory: Memory | None) -> Result:
-    """A host run's result with its `info` and its log."""
-    if memory is not None:
-        result = replace(result, info=memory.info[1])
-        vars(result)["_log"] = Log(problem, memory, int(result.nfev))
-    return result
-
-
 def result_of(problem: Problem, run: Run, status: Any, **fields: Any) -> Result:
     """The result for a run's best point. Outside a trace this compiles nothing."""
     best, traced = run.best, is_traced((problem, run.best, status))
@@ -151,11 +173,14 @@ def result_of(problem: Problem, run: Run, status: Any, **fields: Any) -> Result:
     constraints = (jnp if traced else np).asarray(constraints)
     fields |= {"ineq": constraints[: run.counts[0]], "eq": constraints[run.counts[0] :]}
     if traced:
-        error, given = jnp.zeros_like(best.value) if best.error is None else best.error, status
+        error, given = (
+            jnp.zeros_like(best.value) if best.error is None else best.error,
+            jnp.int32(status),
+        )
         # Bad traced bounds became NaN, which a function need not pass on.
         finite = (best.score.cost < jnp.inf) & ~jnp.isnan(problem.space.low).any()
         success = best.score.feasible & finite
-        status = jnp.where(success, status, int(Status.NO_FEASIBLE_POINT))
+        status = jnp.where(success, jnp.int32(status), int(Status.NO_FEASIBLE_POINT))
         status = jnp.where(finite, status, int(Status.NO_FINITE_VALUE))
         if best.error is not None:
             status = jnp.where(jnp.isnan(error), given, status)

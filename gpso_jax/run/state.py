@@ -13,12 +13,14 @@ from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
+from gpso_jax.host.points import seeds_of
 from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import USE_64_BITS, float_type, is_traced, pytree
-from gpso_jax.run.budget import Setup
-from gpso_jax.run.calls import seeds_of
-from gpso_jax.run.result import Result, Status, result_of, with_calls
+from gpso_jax.run.options import Options
+from gpso_jax.run.reporting import report
+from gpso_jax.run.result import Result, Status
+from gpso_jax.run.setup import Setup
 from gpso_jax.search.population import swarm_in
 
 
@@ -48,7 +50,7 @@ class State:
             raise ValueError("Only the points of a problem with stochastic=True have keys.")
         words = self.run.audit.keys(jnp.asarray(self.run.steps), self._searcher.size(self.problem))
         if self.problem.host and not is_traced(words):
-            return seeds_of(words).tolist()
+            return seeds_of(words)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     @property
@@ -59,16 +61,14 @@ class State:
         """The best point so far. Its `history` is empty."""
         xp: Any = jnp if is_traced(self) else np
         problem = _widened(self).problem if _is_wide(self) else self.problem
-        result = result_of(
-            problem,
-            self.run,
-            int(Status.RUNNING),
-            nfev=xp.asarray(self.evaluations)[()],
-            nit=xp.maximum(xp.asarray(self.run.steps) - 1, 0),
-            history=xp.zeros(0, problem.dtype),
-            failures=xp.asarray(self.run.failures)[()],
-        )
-        return with_calls(result, problem, vars(self).get("_memory"))
+        fields = {
+            "nfev": xp.asarray(self.evaluations)[()],
+            "nit": xp.maximum(xp.asarray(self.run.steps) - 1, 0),
+            "history": xp.zeros(0, problem.dtype),
+            "failures": xp.asarray(self.run.failures)[()],
+        }
+        given = problem, self.setup, Options(), self.run, Status.RUNNING
+        return report(*given, vars(self).get("_trials"), **fields)
 
 
 def beside_32_bits(state: State, problem: Problem) -> State:
@@ -82,7 +82,7 @@ def beside_32_bits(state: State, problem: Problem) -> State:
 def opened(state: State, values: Any = None) -> Iterator[State]:
     """The state as it is to be worked on, with JAX in its precision."""
     if _is_wide(state) and not (is_traced((state, values)) or inside_jit()):
-        with working_in(np.float64):
+        with working_in(np.float64, on_cpu=True):
             yield _widened(state)
         return
     if state.wide is not None and state.problem.dtype != float_type() == np.float32:

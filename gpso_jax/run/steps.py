@@ -1,7 +1,7 @@
-"""The step with each way of evaluating: in the compiled program, on devices, or in Python."""
+"""The step inside a compiled program, which evaluates there, on devices, or by a callback."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +10,12 @@ from jax.sharding import Mesh
 from gpso_jax.backend.devices import dealt_out, from_all_devices, split_among
 from gpso_jax.engine.run import Run
 from gpso_jax.engine.searcher import Searcher
-from gpso_jax.engine.step import keys_for, step
+from gpso_jax.engine.step import step
+from gpso_jax.host.callback import evaluate_by_callback
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take
-from gpso_jax.run.budget import Setup
-from gpso_jax.run.halves import Halves
-from gpso_jax.run.host import HostEvaluator, evaluate_by_callback, without_functions
 from gpso_jax.search.lanes import Lanes
 
 
@@ -54,38 +52,17 @@ class CompiledStep(NamedTuple):
 
 
 def split_of(run: Run, lanes: bool) -> Any:
-    """Which parts of a run are split among devices: at most the searcher's state."""
-    return replace(jax.tree.map(lambda _: False, run), state=lanes)
+    """Which parts of a run are split among devices: at most those of the lanes."""
+    return replace(
+        jax.tree.map(lambda _: False, run),
+        state=lanes,
+        offered=None if run.offered is None else lanes,
+    )
 
 
 def _lanes_step(common: tuple[Problem, Lanes], run: Run) -> Run:
     problem, lanes = common
     after = step(problem, replace(lanes, sharded=True), run, partial(evaluate_traced, problem))
     bests = from_all_devices(take(after.best, None))
-    agreed = run.with_best(take(bests, bests.score.argbest()))
-    return replace(after, best=agreed.best, improved_at=agreed.improved_at)
-
-
-class HostStep:
-    """The step in plain Python, so that a simulator's exception arrives as it was raised."""
-
-    def __init__(self, problem: Problem, setup: Setup, halves: Halves) -> None:
-        self.problem, self.setup, self.halves = without_functions(problem), setup, halves
-        self.searcher = cache(partial(setup.searcher, self.problem))
-        """For given numbers of constraints."""
-
-    def __call__(self, run: Run, host: HostEvaluator, instead: Any = None) -> Run:
-        """Vectors evaluated `instead` of the searcher's only compete for the best point."""
-        problem, halves, vectors = self.problem, self.halves, instead
-        if instead is None:
-            vectors = halves.waiting(problem, self.searcher(run.counts), run)
-        host.guess = run.counts
-        answer = host(vectors, *keys_for(run, vectors))
-        if host.shape != run.counts:
-            run = self.setup.resized(problem, run, host.shape)
-        if instead is not None:
-            run = jax.jit(Run.keeping_best)(run, problem, vectors, answer)
-            return replace(run, steps=run.steps + 1)
-        searcher = self.searcher(run.counts)
-        run = halves.told(problem, searcher, run, vectors, answer)
-        return step(problem, searcher, run, host) if searcher.unfinished(run.state) else run
+    agreed = run.with_keeper(take(bests, bests.score.argbest()))
+    return replace(after, keeper=agreed.keeper, improved_at=agreed.improved_at)

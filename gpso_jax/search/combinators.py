@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.backend.branching import when
@@ -39,6 +40,9 @@ class Restarting(Searcher):
 
     def evaluations_per_step(self, problem: Problem) -> int:
         return self.inner.evaluations_per_step(problem)
+
+    def optional_rows(self, problem: Problem) -> np.ndarray:
+        return self.inner.optional_rows(problem)
 
     def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Attempt:
         inner = self.inner.start(problem, spec._replace(iterations=EPOCH), draw)
@@ -83,6 +87,9 @@ class Together(Searcher):
 
     def evaluations_per_step(self, problem: Problem) -> int:
         return sum(part.evaluations_per_step(problem) for part in self.parts)
+
+    def optional_rows(self, problem: Problem) -> np.ndarray:
+        return np.concatenate([part.optional_rows(problem) for part in self.parts])
 
     def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> tuple[Any, ...]:
         return tuple(part.start(problem, spec, draw.stream()) for part in self.parts)

@@ -22,6 +22,7 @@ from gpso_jax.search.stochastic.averaging import Averaging
 from gpso_jax.search.stochastic.rejudged import Rejudged
 from gpso_jax.search.stochastic.rivals import Rivals
 from gpso_jax.search.stochastic.saturating import Saturating
+from gpso_jax.search.surrogate.search import Surrogate
 
 _MOST_CORRELATED_IN_NOISE = 50
 """In more variables than this, noise drowns what a generation shows of their correlations."""
@@ -55,21 +56,32 @@ class Hybrid(Settings):
             raise TypeError(_complaint("search", self.search))
         count_of("repair", self.repair, least=0)
 
-    @classmethod
-    def of(cls, algorithm: Any) -> "Hybrid":
-        """Any `algorithm` argument in one form: a plain algorithm has every addition off."""
-        if algorithm is None:
-            return cls()
-        if isinstance(algorithm, Hybrid):
-            return algorithm
-        if not isinstance(algorithm, Algorithm):
-            raise TypeError(_complaint("algorithm", algorithm))
-        return cls(algorithm, polish=False, restarts=False)
-
     @property
     def plain(self) -> bool:
         """Whether this is the population search alone."""
         return not (self.polish or self.restarts or self.repair)
+
+    @property
+    def averages_with_cmaes(self) -> bool:
+        """Whether CMA-ES takes the place of `search` on a stochastic problem, as by default."""
+        return self.polish and type(self.search) is SHADE
+
+    @property
+    def method(self) -> str:
+        """The method in a few words."""
+        parts = {"restarts": self.restarts, "repair": self.repair, "local search": self.polish}
+        added = " and ".join(name for name, used in parts.items() if used)
+        return f"{self.search.label} with {added}" if added else self.search.label
+
+    def searcher(
+        self, problem: Problem, population: int, counts: tuple[int, int], lanes: int = 1
+    ) -> Searcher:
+        """What chooses the points, on a problem with these numbers of constraints."""
+        if problem.stochastic:
+            averaging = _averaging(self, problem, population)
+            return Rivals(averaging, lanes) if lanes > 1 else averaging
+        search = self._lane(problem, population, counts)
+        return Lanes(search, lanes) if lanes > 1 else search
 
     def _lane(self, problem: Problem, population: int, counts: tuple[int, int]) -> Searcher:
         """The searcher of one lane."""
@@ -88,22 +100,22 @@ class Hybrid(Settings):
         return Together((search, local))
 
 
-def assemble(
-    solver: Hybrid, problem: Problem, population: int, counts: tuple[int, int], lanes: int = 1
-) -> Searcher:
-    """The searcher that a solver stands for, on a problem with these numbers of constraints."""
-    if problem.stochastic:
-        averaging = _averaging(solver, problem, population)
-        return Rivals(averaging, lanes) if lanes > 1 else averaging
-    search = solver._lane(problem, population, counts)
-    return Lanes(search, lanes) if lanes > 1 else search
+def solver_of(algorithm: Any) -> Hybrid | Surrogate:
+    """Any `algorithm` argument in one form: a plain algorithm has every addition off."""
+    if algorithm is None:
+        return Hybrid()
+    if isinstance(algorithm, Hybrid | Surrogate):
+        return algorithm
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(_complaint("algorithm", algorithm))
+    return Hybrid(algorithm, polish=False, restarts=False)
 
 
 def _averaging(solver: Hybrid, problem: Problem, population: int) -> Averaging:
     """The search for a mean. Differences and restarts would only chase the noise."""
     if solver.repair:
         raise ValueError("Repair takes differences of single calls, so not with stochastic=True.")
-    if not (solver.polish and type(solver.search) is SHADE):
+    if not solver.averages_with_cmaes:
         return Averaging(Rejudged(Population(solver.search, population)))
     if problem.space.size <= _MOST_CORRELATED_IN_NOISE:
         return Averaging(Rejudged(Population(CMAES(0.25), population), reach=0.5))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.backend.branching import mapped, when
@@ -68,6 +69,9 @@ class Lanes(Searcher):
 
     def evaluations_per_step(self, problem: Problem) -> int:
         return self.count * self.inner.evaluations_per_step(problem)
+
+    def optional_rows(self, problem: Problem) -> np.ndarray:
+        return np.tile(self.inner.optional_rows(problem), self.count)
 
     def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Lane:
         def one(number: jax.Array) -> Lane:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gpso_jax.algorithms.base import Algorithm, check_move, clipped
 from gpso_jax.algorithms.draws import Draws
@@ -33,6 +34,9 @@ class Population(Searcher):
     def size(self, problem: Problem) -> int:
         return self.particles
 
+    def optional_rows(self, problem: Problem) -> np.ndarray:
+        return np.ones(self.particles, bool)
+
     def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Flock:
         space, position = problem.space, spec.positions(self.particles, draw)
         swarm = Swarm.at(position, space.low, space.high, spec.iterations, spec.constrained)
@@ -45,7 +49,12 @@ class Population(Searcher):
     def observe(
         self, problem: Problem, state: Flock, batch: Batch, context: SearchContext, draw: Draws
     ) -> Flock:
-        return self.moved(Flock(state.swarm.select(batch.score), state.memory), context.best, draw)
+        swarm = state.swarm
+        if batch.as_suggested is not None and self.algorithm._centred:
+            batch = batch.only(batch.as_suggested)  # It learns from its own samples alone.
+        elif batch.as_suggested is not None:
+            swarm = replace(swarm, position=batch.position)
+        return self.moved(Flock(swarm.select(batch.score), state.memory), context.best, draw)
 
     def moved(self, state: Flock, best: Candidate, draw: Draws) -> Flock:
         """The state after the algorithm's move, from a swarm that has just selected."""

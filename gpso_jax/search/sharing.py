@@ -75,6 +75,10 @@ class Sharing(Searcher):
             p.evaluations_per_step(problem) - p.size(problem) for p in self.parts
         )
 
+    def optional_rows(self, problem: Problem) -> np.ndarray:
+        seats = {term.seat: part for term, part in zip(self.terms, self.parts, strict=True)}
+        return np.concatenate([part.optional_rows(problem) for part in seats.values()])
+
     def start(self, problem: Problem, spec: StartSpec, draw: Draws) -> Shared:
         seats, count = [term.seat for term in self.terms], len(self.parts)
         return Shared(

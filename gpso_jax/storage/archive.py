@@ -1,8 +1,10 @@
 """The container of saved sweeps and checkpoints: NumPy's npz with a JSON header, never pickle."""
 
+import contextlib
 import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
 from pathlib import Path
@@ -32,6 +34,8 @@ def write_archive(
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "xb") as file:
+            with contextlib.suppress(OSError):  # A file that was private stays so.
+                shutil.copymode(target, temporary)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(_HEADER), text)
                 for name, array in arrays.items():

@@ -2,13 +2,13 @@
 
 import hashlib
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from gpso_jax.algorithms.base import Settings
 from gpso_jax.problem.arguments import Arguments
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.caller import callers_level
@@ -19,10 +19,11 @@ from gpso_jax.problem.tracing.programs import constants, equations
 from gpso_jax.problem.tracing.readings import Readings, digest
 from gpso_jax.version import __version__
 
-_FORMAT_1 = {"setting of stochastic": False}
+_FORMAT_1 = {"setting of stochastic": False, "number of lanes": 1}
 """What format 1 left unsaid about a run."""
 _SUBJECTS = {
     "algorithm": "algorithm, or other hyperparameters",
+    "objectives": "list of objectives",
     "labels": "problem's labels",
     "args": "problem's args",
     "constraints": "problem's args or limits of constraints",
@@ -36,17 +37,29 @@ class Identity:
     only warned of, because it may be a delay or the name of a log. Whatever changes during the
     run, such as a counter, is left out. So is a `Hybrid`'s `polish`, which the budget may choose.
 
-    `batch` is a number of points that vectorized, traced functions are known to accept.
+    `batch` is a number of points that vectorized, traced functions are known to accept, and
+    `counts` are their numbers of constraints. A front has None for its `algorithm`.
     """
 
-    def __init__(self, problem: Problem, algorithm: Settings, batch: int = 1) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        algorithm: Any,
+        lanes: int = 1,
+        batch: int = 1,
+        counts: tuple[int, int] = (0, 0),
+    ) -> None:
         self._problem, self._algorithm = problem, algorithm
-        space = problem.space
+        space, objectives = problem.space, problem.objectives
         labels = [label.value for slot in space.slots for label in slot.labels or ()]
         self._entries = {
             "precision": str(problem.dtype),
             "problem shape (the variables)": space.describe(),
-            "sense (minimise or maximise)": "maximize" if problem.maximize else "minimize",
+            "sense (minimise or maximise)": sense_of(
+                objectives.maximize if objectives else [problem.maximize]
+            ),
+            "problem shape (the constraints)": None if problem.host else list(counts),
+            "number of lanes": lanes,
             "setting of stochastic": problem.stochastic,
             "setting of autodiff": problem.autodiff,
             "problem's bounds": _numbers((space.lower, space.upper, space.tables, _texts(labels))),
@@ -108,6 +121,7 @@ class Identity:
         functions, slots = self._problem.functions, self._problem.space.slots
         given = {
             "algorithm": self._algorithm,
+            "objectives": functions.objectives and functions.objectives.given_names,
             "labels": {s.name: [label.value for label in s.labels] for s in slots if s.labels},
             "args": functions.args,
             "constraints": [(r.matrix, r.lower, r.upper, r.args.values) for r in functions.ranges],
@@ -124,8 +138,8 @@ class Identity:
 
     def _earlier_entries(self, saved: dict[str, Any]) -> dict[str, Any]:
         """The algorithm and the `args` as formats 1 and 2 recorded them."""
-        functions, options = self._problem.functions, self._algorithm.options()
-        alike = [str(options | {"polish": polish}) for polish in ("False", "True")]
+        functions, options = self._problem.functions, self._algorithm and self._algorithm.options()
+        alike = [str(options | {"polish": flag}) for flag in ("False", "True") if options]
         name = saved.get("algorithm")
         limits = [(r.matrix, r.lower, r.upper, _numeric(r.args)) for r in functions.ranges]
         texts = _texts([each.value for each in functions.constants if each is not None])
@@ -134,6 +148,12 @@ class Identity:
             "set of hyperparameters of the algorithm": _numbers(self._algorithm),
             "problem's args": _numbers((_numeric(functions.arguments), limits, texts)),
         }
+
+
+def sense_of(maximize: Iterable[bool]) -> str:
+    """Whether each objective is minimised or maximised, in one word if all are alike."""
+    words = ["maximize" if larger else "minimize" for larger in maximize]
+    return ", ".join(words if len(set(words)) > 1 else words[:1])
 
 
 def refusal(path: Path, cause: str) -> ValueError:

@@ -1,6 +1,8 @@
 """Lines that are written as they come, between two saves of a checkpoint."""
 
+import contextlib
 import os
+import shutil
 import time
 import zlib
 from pathlib import Path
@@ -24,11 +26,13 @@ class Journal:
         rows = self.path.read_bytes().split(b"\n") if self.path.exists() else []
         return [row[9:] for row in rows if row == self._signed(row[9:])]
 
-    def append(self, line: bytes) -> None:
-        """Add a line, which a killed process does not lose."""
+    def append(self, *lines: bytes) -> None:
+        """Add lines, which a killed process does not lose."""
         if self._file is None:
             self._file = self.path.open("ab")
-        self._file.write(b"\n" + self._signed(line))
+            with contextlib.suppress(OSError):  # It is as private as its checkpoint.
+                shutil.copymode(self.path.with_suffix(""), self.path)
+        self._file.write(b"".join(b"\n" + self._signed(line) for line in lines))
         self._file.flush()
         if time.monotonic() > self._synced + _SYNC_SECONDS:
             os.fsync(self._file.fileno())

@@ -10,13 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpso_jax.problem.batches import evaluate_points
-from gpso_jax.problem.functions import Functions
-from gpso_jax.problem.outputs import Outputs
-from gpso_jax.problem.problem import Problem
+from gpso_jax.problem.functions import Evaluation, Functions
+from gpso_jax.problem.problem import Problem, without_functions
 from gpso_jax.problem.pytree import pytree, static, take
-from gpso_jax.run.budget import Budget
-from gpso_jax.run.host import without_functions
-from gpso_jax.search.hybrid import Hybrid
+from gpso_jax.run.plan import Plan
 
 _PADDED = 8
 """Numbers of inequalities count as alike if they round up to the same multiple of this."""
@@ -39,7 +36,7 @@ class Problems:
     counts: tuple[int, int] = static()
 
     @classmethod
-    def of(cls, problems: list[Problem], budgets: list[Budget]) -> "Problems":
+    def of(cls, problems: list[Problem], plans: list[Plan]) -> "Problems":
         """Stack problems that have the same `shape_of`."""
         branches = grouped(range(len(problems)), lambda index: _form(problems[index]))
         places = np.zeros((len(problems), 2), np.int32)
@@ -49,8 +46,8 @@ class Problems:
             shared=stack([_anonymous(problem, len(branches) > 1) for problem in problems]),
             branches=tuple(stack([problems[index] for index in members]) for members in branches),
             places=places,
-            start=stack([budget.start for budget in budgets]),
-            counts=max(budget.counts for budget in budgets),
+            start=stack([plan.setup.start for plan in plans]),
+            counts=max(plan.counts for plan in plans),
         )
 
     def __len__(self) -> int:
@@ -66,10 +63,10 @@ class Problems:
         if len(options) == 1:
             return options[0]
 
-        def padded(problem: Problem, leaves: list[jax.Array]) -> Outputs:
+        def padded(problem: Problem, leaves: list[jax.Array]) -> Evaluation:
             answer = evaluate_points(problem, problem.space.point(leaves), len(leaves[0]))
             idle = self.counts[0] - answer.ineq.shape[1]
-            return answer._replace(ineq=jnp.pad(answer.ineq, [(0, 0), (0, idle)]))
+            return Evaluation(answer.value, jnp.pad(answer.ineq, [(0, 0), (0, idle)]), answer.eq)
 
         def switch(leaves: list[jax.Array], branch: jax.Array, options: list[Problem]) -> Any:
             return jax.lax.switch(branch, [partial(padded, each, leaves) for each in options])
@@ -81,13 +78,13 @@ class Problems:
         )
 
 
-def shape_of(problem: Problem, budget: Budget) -> Hashable:
+def shape_of(problem: Problem, plan: Plan) -> Hashable:
     """What problems must have in common to share a loop."""
     functions = id(problem) if problem.host else _form(problem) if problem.stochastic else None
     # A plain algorithm sees only the summed violation, to which an idle inequality adds nothing.
-    pads = budget.solver.plain and functions is None and not problem.guarded
-    counts = (-(-budget.counts[0] // _PADDED), budget.counts[1]) if pads else budget.counts
-    return _form((_anonymous(problem, functions is None), budget.start)), counts, functions
+    pads = plan.setup.solver.plain and functions is None and not problem.guarded
+    counts = (-(-plan.counts[0] // _PADDED), plan.counts[1]) if pads else plan.counts
+    return _form((_anonymous(problem, functions is None), plan.setup.start)), counts, functions
 
 
 def _anonymous(problem: Problem, on: bool) -> Problem:
@@ -100,7 +97,7 @@ def _anonymous(problem: Problem, on: bool) -> Problem:
     return problem.changed(space=replace(space, slots=slots, structure=listed, order=None))
 
 
-def stacks_of(solvers: list[Hybrid]) -> list[list[list[int]]]:
+def stacks_of(solvers: list[Any]) -> list[list[list[int]]]:
     """The indices of the solvers, as stacks of families.
 
     A family differs only in the values of its hyperparameters, which become one more mapped axis.

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.backend.memory import capacity, program_bytes
-from gpso_jax.run.budget import swarm_bytes
+from gpso_jax.run.setup import swarm_bytes
 from gpso_jax.study.program import Job, is_cpu, lowered
 
 _SHARE = 0.5

@@ -16,14 +16,15 @@ from jax.sharding import Mesh
 from gpso_jax.backend.branching import ACCELERATOR_FORM, by_back_end
 from gpso_jax.backend.compiling import jitted
 from gpso_jax.backend.devices import sharded
-from gpso_jax.engine.run import Best, Run, begin
+from gpso_jax.engine.keepers import BestPoint
+from gpso_jax.engine.run import Run, begin
 from gpso_jax.engine.searcher import Searcher
 from gpso_jax.engine.step import step
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import is_traced, pytree, static, take
 from gpso_jax.run.steps import CompiledStep
-from gpso_jax.search.hybrid import Hybrid, assemble
+from gpso_jax.search.hybrid import Hybrid
 from gpso_jax.study.batches import Problems
 from gpso_jax.study.stacking import stacked, stacked_step
 
@@ -41,7 +42,7 @@ class Outcome(NamedTuple):
     """Points that cost no call of a host function, because `keep_feasible` ruled them out."""
 
     @classmethod
-    def of(cls, best: Best, history: Any, spared: Any) -> "Outcome":
+    def of(cls, best: BestPoint, history: Any, spared: Any) -> "Outcome":
         """For a run's best point."""
         error = (jnp if is_traced(best) else np).zeros_like(best.value)
         error = error if best.error is None else best.error
@@ -125,7 +126,7 @@ def _run_slot(
     key: jax.Array,
 ) -> Outcome:
     counts = job.problems.counts
-    searchers = [assemble(solver, problem, job.population, counts) for solver in solvers]
+    searchers = [solver.searcher(problem, job.population, counts) for solver in solvers]
     runs = [
         begin(problem, s, key, job.iterations, start, counts, job.fast_draws) for s in searchers
     ]
@@ -137,7 +138,7 @@ def _run_slot(
     led = solvers[0].plain and not (sum(counts) or problem.stochastic or problem.space.model)
     runs = [replace(run, keeps_best=not led) for run in runs]
 
-    def best_of(run: Run) -> Best:
+    def best_of(run: Run) -> BestPoint:
         if not led:
             return run.best
         read = partial(_leader_as_best, problem, searchers[0])
@@ -162,10 +163,10 @@ def _run_slot(
     return outcome if len(solvers) > 1 else jax.tree.map(lambda leaf: leaf[None], outcome)
 
 
-def _leader_as_best(problem: Problem, searcher: Searcher, state: Any) -> Best:
+def _leader_as_best(problem: Problem, searcher: Searcher, state: Any) -> BestPoint:
     leader, score = searcher.leader(state)
     value = -score.cost if problem.maximize else score.cost
-    return Best(problem.space.decode(leader[None])[0], value, jnp.zeros_like(value), score)
+    return BestPoint(problem.space.decode(leader[None])[0], value, jnp.zeros_like(value), score)
 
 
 # XLA orders the sums of an objective by the shape of the batch. On a CPU it costs little to take

@@ -14,13 +14,15 @@ from gpso_jax.backend.compiling import inside_jit
 from gpso_jax.backend.devices import gathered, mesh_of
 from gpso_jax.backend.memory import check_fits
 from gpso_jax.engine.run import key_data
+from gpso_jax.host.callback import with_known_shapes
 from gpso_jax.problem.precision import working_in
 from gpso_jax.problem.problem import Problem, count_of, for_solver, python_precision
 from gpso_jax.problem.pytree import float_type, is_traced, take
 from gpso_jax.problem.ranking import worst_value
-from gpso_jax.run.budget import Budget, budget_for
-from gpso_jax.run.host import with_counts
-from gpso_jax.search.hybrid import Hybrid
+from gpso_jax.run.options import Options
+from gpso_jax.run.plan import Plan, plan
+from gpso_jax.search.hybrid import Hybrid, solver_of
+from gpso_jax.search.surrogate.search import Surrogate
 from gpso_jax.study.batches import Problems, grouped, shape_of, stack, stacks_of
 from gpso_jax.study.chunks import laid_out
 from gpso_jax.study.hosted import run_in_python
@@ -30,11 +32,11 @@ from gpso_jax.study.sweep_result import Sweep
 
 
 class _Place(NamedTuple):
-    """Which problems and algorithms a job holds, and what one of its steps costs."""
+    """Which problems and algorithms a job holds, and the plan of its runs."""
 
     problems: list[int]
     families: list[list[int]]
-    cost: int
+    plan: Plan
 
 
 def sweep(
@@ -77,7 +79,7 @@ def sweep(
         "problems", problems, lambda p, i: getattr(p, "name", None) or f"problem {i + 1}"
     )
     labelled = _labelled("algorithms", algorithms, lambda a, _: getattr(a, "label", Hybrid.label))
-    solvers = [Hybrid.of(algorithm) for algorithm in labelled.values()]
+    solvers = [solver_of(algorithm) for algorithm in labelled.values()]
     runs, population = count_of("runs", runs), count_of("population", population)
     iterations, words = count_of("iterations", iterations), key_data(key)
     chunk = None if chunk is None else count_of("chunk", chunk)
@@ -95,24 +97,32 @@ def sweep(
     evaluations = population * np.arange(2, iterations + 2)
     jobs, places = [], []
     for families in stacks_of(solvers):
-        budgets = [_budget(p, solvers[families[0][0]], population, iterations) for p in bare]
-        shapes = list(map(shape_of, bare, budgets))
+        plans = [_plan(p, solvers[families[0][0]], population, iterations) for p in bare]
+        shapes = list(map(shape_of, bare, plans))
         for members in grouped(range(len(bare)), shapes.__getitem__):
-            problem, budget = bare[members[0]], budgets[members[0]]
-            group = Problems.of([bare[i] for i in members], [budgets[i] for i in members])
+            problem, planned = bare[members[0]], plans[members[0]]
+            group = Problems.of([bare[i] for i in members], [plans[i] for i in members])
             where = mesh_of(jax.local_devices()[:1]) if problem.host else mesh
             apart = problem.host or problem.stochastic
             for part in [[family] for family in families] if apart else [families]:
                 if problem.stochastic:  # The size of a step depends on the algorithm.
-                    budget = _budget(problem, solvers[part[0][0]], population, iterations)
+                    planned = _plan(problem, solvers[part[0][0]], population, iterations)
                 stacked = tuple(
-                    stack([_within(solvers[i], budget) for i in family]) for family in part
+                    stack([_within(solvers[i], planned) for i in family]) for family in part
                 )
-                job = Job(group, stacked, None, population, budget.iterations, fast_draws, where)
+                job = Job(
+                    group,
+                    stacked,
+                    None,
+                    population,
+                    int(planned.setup.iterations),
+                    fast_draws,
+                    where,
+                )
                 jobs.append(laid_out(job, len(part[0]), runs, chunk, words))
-                places.append(_Place(members, part, budget.cost))
+                places.append(_Place(members, part, planned))
 
-    outcomes = _run(jobs, [place.problems[0] for place in places], bare, dtypes, words)
+    outcomes = _run(jobs, places, bare, dtypes, words)
     xp: Any = jnp if is_traced(outcomes) else np
     if xp is np:
         outcomes = [gathered(outcome) for outcome in outcomes]
@@ -154,16 +164,15 @@ def sweep(
 
 def _prepared(problem: Problem, dtype: Any) -> tuple[Problem, int]:
     with working_in(dtype):
-        return with_counts(for_solver(problem))
+        return with_known_shapes(for_solver(problem))
 
 
-def _run(jobs: list[Job], firsts: list[int], problems: Any, dtypes: list[Any], key: Any) -> Any:
+def _run(jobs: list[Job], places: list[_Place], problems: Any, dtypes: list[Any], key: Any) -> Any:
     """The jobs' outcomes. A problem with a `python_precision` is searched in plain Python."""
     outcomes = {}
-    for index, (job, first) in enumerate(zip(jobs, firsts, strict=True)):
-        if dtypes[first] is not None:
-            with working_in(dtypes[first]):
-                outcomes[index] = run_in_python(job, problems[first], key)
+    for index, (job, place) in enumerate(zip(jobs, places, strict=True)):
+        if dtypes[first := place.problems[0]] is not None:
+            outcomes[index] = run_in_python(job, problems[first], place.plan, key)
     if rest := [index for index in range(len(jobs)) if index not in outcomes]:
         outcomes |= zip(rest, run_jobs([jobs[index] for index in rest], key), strict=True)
     return [outcomes[index] for index in range(len(jobs))]
@@ -181,23 +190,27 @@ def _labelled(what: str, given: Any, default: Any) -> dict[str, Any]:
     return items
 
 
-def _budget(problem: Problem, solver: Hybrid, population: int, iterations: int) -> Budget:
+def _plan(problem: Problem, solver: Any, population: int, iterations: int) -> Plan:
     evaluations = population * (iterations + 1)
+    if isinstance(solver, Surrogate):
+        return plan(problem, Options(solver, max_evaluations=evaluations), keeps_info=False)
     if solver.repair:
-        least = budget_for(problem, replace(solver, polish=False), population, 0).cost
-        if evaluations < least:
+        bare = Options(replace(solver, polish=False), population)
+        if evaluations < (least := plan(problem, bare).evaluations_per_step):
             raise ValueError(
                 f"A run has {evaluations} evaluations, but one step with repair takes {least}. "
                 "Raise iterations."
             )
-    return budget_for(problem, solver, population, None, evaluations)
+    return plan(problem, Options(solver, population, max_evaluations=evaluations), keeps_info=False)
 
 
-def _within(solver: Hybrid, budget: Budget) -> Hybrid:
-    return solver if solver.plain else replace(solver, polish=budget.solver.polish)
+def _within(solver: Any, plan: Plan) -> Any:
+    """The solver with its polish only if the plan has room for that."""
+    polished = isinstance(solver, Hybrid) and solver.polish
+    return replace(solver, polish=plan.setup.solver.polish) if polished else solver
 
 
-def _given(solver: Hybrid) -> Any:
+def _given(solver: Any) -> Any:
     return solver.search if solver.plain else solver
 
 
@@ -222,7 +235,7 @@ def _assemble(
     spent: list[list[int]] = [[] for _ in problems]
     for place, outcome in zip(places, outcomes, strict=True):
         algorithms = [index for family in place.families for index in family]
-        slots, steps = len(place.families[0]) * runs, evaluations // place.cost
+        slots, steps = len(place.families[0]) * runs, evaluations // place.plan.evaluations_per_step
 
         def by_algorithm(leaf: Any, slots: int = slots) -> Any:
             rest = leaf.shape[4:]
@@ -239,7 +252,7 @@ def _assemble(
         for row, problem in enumerate(place.problems):
             parts[problem].append(take(outcome._replace(history=history), row))
             order[problem] += algorithms
-            spent[problem] += [steps[-1] * place.cost] * len(algorithms)
+            spent[problem] += [steps[-1] * place.plan.evaluations_per_step] * len(algorithms)
     rank = np.argsort(order, axis=1)
     table = [jax.tree.map(lambda *leaves: xp.concatenate(leaves), *part) for part in parts]
     if (rank != np.sort(rank)).any():  # Inside `jit`, this is a kernel for every array.

@@ -12,7 +12,8 @@ import pytest
 import gpso_jax as gpso
 from gpso_jax.backend import compiling
 from gpso_jax.problem.problem import for_solver
-from gpso_jax.run.budget import budget_for
+from gpso_jax.run.options import Options
+from gpso_jax.run.plan import plan
 
 
 @pytest.mark.core
@@ -64,7 +65,7 @@ def test_a_second_process_compiles_nothing_if_the_cache_is_on(tmp_path):
 def test_only_a_tiny_step_of_the_recommended_solver_goes_unoptimised():
     def is_unoptimised(fun, algorithm=None, size=3):
         problem = for_solver(gpso.Problem(fun, gpso.Real(-1, 1, shape=size)))
-        options = budget_for(problem, algorithm, None, None).compiler_options(problem)
+        options = plan(problem, Options(algorithm)).compiler_options(problem)
         return compiling.UNOPTIMISED in options
 
     def simulated(x):

@@ -17,7 +17,8 @@ import gpso_jax as gpso
 from gpso_jax import Choice, Integer, Problem, Real
 from gpso_jax.problem.batches import evaluate_traced
 from gpso_jax.problem.problem import for_solver
-from gpso_jax.run.budget import budget_for
+from gpso_jax.run.options import Options
+from gpso_jax.run.plan import plan
 
 pytestmark = pytest.mark.core
 
@@ -188,8 +189,11 @@ TABLE = np.array([3.0, 2.0, 1.0])
 )
 def test_an_index_that_python_would_refuse_is_reported(function, wrong, right, options):
     with pytest.raises(UserWarning, match=r"entry (2 .* length 2|3 .* length 3)"):
-        budget_for(for_solver(Problem(function, wrong, **options)), PSO, None, None)
-    assert budget_for(for_solver(Problem(function, right, **options)), PSO, None, None).cost == 40
+        plan(for_solver(Problem(function, wrong, **options)), Options(PSO))
+    assert (
+        plan(for_solver(Problem(function, right, **options)), Options(PSO)).evaluations_per_step
+        == 40
+    )
 
 
 def test_a_sum_along_the_wrong_axis_is_refused_although_its_shape_fits():

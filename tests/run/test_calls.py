@@ -20,7 +20,7 @@ from scipy.optimize import LinearConstraint
 
 import gpso_jax as gpso
 from gpso_jax import Evaluation, Integer, Real, Status
-from gpso_jax.run import memory
+from gpso_jax.host import trials
 from tests import simulators
 
 PLAIN = {"algorithm": gpso.PSO(), "population": 8, "key": 0, "host": True}
@@ -145,7 +145,7 @@ def test_plain_numbers_and_other_answers_mix_in_one_batch():
 
 
 def test_the_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(memory, "MOST_BYTES", 50_000)
+    monkeypatch.setattr(trials, "MOST_BYTES", 50_000)
     result = gpso.minimize(lambda x: (x**2).sum(), SQUARE, max_evaluations=200, **PLAIN)
     assert 10 < len(result.log) < 50_000 / 200 / 2 and result.log["call"][-1] == 200
 

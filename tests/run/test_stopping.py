@@ -10,7 +10,6 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Status
-from gpso_jax.run import driver
 from tests.cases import ALGORITHMS, assert_best_of, evaluated, solve
 
 either = pytest.mark.parametrize("algorithm", ALGORITHMS.values(), ids=ALGORITHMS)
@@ -87,8 +86,8 @@ def test_the_time_limit_ends_a_run(monkeypatch):
     """The clock is a fake, on which every iteration takes a second."""
     now = [0.0]
     clock = types.SimpleNamespace(monotonic=lambda: now[0])
-    monkeypatch.setattr(driver, "time", clock)
-    monkeypatch.setattr("gpso_jax.run.solve.time", clock)
+    for module in ("options", "compiled"):
+        monkeypatch.setattr(f"gpso_jax.run.{module}.time", clock)
     result = solve(CASE, gpso.GPSO(), time_limit=4.5, callback=lambda r: now.__setitem__(0, r.nit))
     assert (result.status, result.nit) == (Status.TIME_LIMIT, 5)
 

@@ -10,7 +10,8 @@ import pytest
 
 import gpso_jax as gpso
 from gpso_jax import Choice, Evaluation, Integer, Real, Status
-from gpso_jax.run.budget import budget_for
+from gpso_jax.run.options import Options
+from gpso_jax.run.plan import plan
 from tests.backend.test_branching import waits
 
 SPACE = {
@@ -170,7 +171,6 @@ def test_a_checkpoint_resumes_under_a_budget_that_is_not_small(tmp_path):
         {"algorithm": gpso.Hybrid(gpso.PSO())},
         {"algorithm": gpso.Hybrid(polish=False)},
         {"iterations": 50},
-        {"patient": True},
         {"max_evaluations": 100_000},
         {"max_evaluations": None},
         {"problem": gpso.Problem(jnp.sum, Real(0, 1, shape=3), autodiff=True)},
@@ -180,9 +180,12 @@ def test_a_checkpoint_resumes_under_a_budget_that_is_not_small(tmp_path):
 )
 def test_a_choice_of_the_user_keeps_the_usual_solver(choice):
     plain = {"problem": gpso.Problem(jnp.sum, Real(0, 1, shape=3)), "max_evaluations": 200}
-    plain |= dict.fromkeys(("algorithm", "population", "iterations"))
-    assert budget_for(**plain).modelled
-    assert not budget_for(**plain | choice).modelled
+
+    def solver(problem, **options):
+        return plan(problem, Options(**options)).setup.solver
+
+    assert isinstance(solver(**plain), gpso.Surrogate)
+    assert isinstance(solver(**plain | choice), gpso.Hybrid)
 
 
 @pytest.mark.slow

@@ -106,7 +106,7 @@ def archive_of(points, capacity):
     archive = Archive.empty(capacity, jnp.zeros((1, 2)), 1)
     add = jax.jit(Archive.added)
     for point in points:
-        archive = add(archive, point[None], np.ones((1, 1)), UNIT)
+        archive = add(archive, point[None], np.ones((1, 1)), jnp.ones(1, bool), UNIT)
     return archive
 
 

@@ -14,26 +14,16 @@ from tests.storage.released import CALLS, CASES, FIXTURES, report
 
 pytestmark = pytest.mark.filterwarnings("error:Checkpoint", "ignore:A call failed")
 
-_REFUSED = pytest.mark.xfail(raises=ValueError, reason="The budget chose the population.")
-_MISCOUNTED = pytest.mark.xfail(reason="The calls of the last, partial step are not counted.")
-CANNOT_EXTEND = {
-    "2_cmaes_host": _REFUSED,
-    "2_stochastic_host": _REFUSED,
-    "2_pareto_host": _REFUSED,
-    "2_patience_host": _MISCOUNTED,
-}
 QUICK = {"2_cmaes_traced", "2_cmaes_host"}
 STORED = sorted(file.stem for file in FIXTURES.glob("*.json"))
 KILLED = [name for name in STORED if name.endswith("_killed")]
 FINISHED = [name for name in STORED if name not in KILLED]
 
 
-def each_of(names, failing=()):
+def each_of(names):
     def marks(name):
         if name not in QUICK:
             yield pytest.mark.slow
-        if name in failing:
-            yield failing[name]
 
     return pytest.mark.parametrize("name", [pytest.param(n, marks=[*marks(n)]) for n in names])
 
@@ -82,7 +72,7 @@ def test_a_finished_run_comes_back_without_a_call(name, tmp_path):
         assert_log_begins_with(new["log"], old["log"])
 
 
-@each_of(FINISHED, failing=CANNOT_EXTEND)
+@each_of(FINISHED)
 def test_a_finished_run_goes_on_under_a_higher_limit(name, tmp_path):
     old, new = resume(name, tmp_path, extended=True)
     case = case_of(name)

@@ -29,6 +29,10 @@ class Points(NamedTuple):
     score: Score
     """Orders the infeasible points. It is the same for all feasible ones."""
     violation: jax.Array
+    vector: jax.Array
+    """The point exactly as it was evaluated."""
+    constraints: jax.Array
+    """The inequalities and then the equalities."""
 
 
 class Archive(NamedTuple):
@@ -43,11 +47,17 @@ class Archive(NamedTuple):
     """The front's least costs and its extent, which put the objectives on one scale."""
 
     @classmethod
-    def empty(cls, position: jax.Array, objectives: int) -> "Archive":
+    def empty(
+        cls, position: jax.Array, vector: jax.Array, objectives: int, constraints: int
+    ) -> "Archive":
         """One whose positions have not been evaluated."""
         size, zeros = len(position), jnp.zeros(objectives, float)
         worst = Score.worst((size,), True)
-        points = Points(position, jnp.zeros((size, objectives), float), worst, worst.cost)
+        costs, unknown = (
+            jnp.zeros((size, objectives), float),
+            jnp.full((size, constraints), jnp.nan, float),
+        )
+        points = Points(position, costs, worst, worst.cost, vector, unknown)
         return cls(points, jnp.zeros(size, "int32"), jnp.zeros(size, "float32"), zeros, zeros + 1)
 
     @classmethod

@@ -15,9 +15,9 @@ from gpso_jax.engine.searcher import Batch, SearchContext, StartSpec
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import where
-from gpso_jax.problem.ranking import score
+from gpso_jax.problem.ranking import Score, score
 from gpso_jax.problem.space import Space
-from gpso_jax.search.fronts.archive import TIE_BREAK, Archive, Points, ends
+from gpso_jax.search.fronts.archive import TIE_BREAK, Archive, ends
 from gpso_jax.search.local.polish import Polish, Polishing
 
 EXTENDING, REPAIRING, EXPLORING = 0.1, 0.25, 0.15
@@ -46,9 +46,17 @@ class Goal(NamedTuple):
     def answer(self, costs: jax.Array, answer: Outputs) -> Outputs:
         """The answer of the problem with this one objective. The limits come first."""
         scaled = (costs - self.ideal[None]) / self.span[None]
-        scaled = jnp.where(jnp.isfinite(answer.value)[:, None], scaled, jnp.nan)
+        scaled = jnp.where(jnp.isfinite(answer.value).all(1, keepdims=True), scaled, jnp.nan)
         ineq = jnp.concatenate([scaled - self.limits[None], answer.ineq], 1)
         return Outputs((scaled * self.weights[None]).sum(1), ineq, answer.eq)
+
+
+class Children(NamedTuple):
+    """The points that were bred for the latest step, with what their evaluation gave."""
+
+    position: jax.Array
+    costs: jax.Array
+    score: Score
 
 
 class Local(NamedTuple):
@@ -70,14 +78,14 @@ def started(
 
 
 def aimed(
-    problem: Problem, polish: Polish, archive: Archive, children: Points, draw: Draws
+    problem: Problem, polish: Polish, archive: Archive, children: Children, draw: Draws
 ) -> Local:
     """A search for a point that the archive lacks. `children` have just been evaluated."""
     kind, which, slack, branching = draw.uniform((4,))
     extends, fills = kind < EXTENDING, kind > EXTENDING + REPAIRING + EXPLORING
     repairs = ~extends & (kind < EXTENDING + REPAIRING)
     explores = ~(extends | repairs | fills)
-    # Objectives that are 0 throughout only fill the room for those of a host function.
+    # An objective that is 0 throughout has no end to aim at.
     used = jnp.cumsum(archive.points.costs.any(0), dtype=float)
     objective = (used > which * used[-1]).argmax()
 
@@ -120,7 +128,7 @@ def _in_a_gap(
 
 
 def _farthest_beyond(
-    archive: Archive, children: Points, draw: Draws
+    archive: Archive, children: Children, draw: Draws
 ) -> tuple[jax.Array, jax.Array]:
     """A child that leads all of the front by much, feasible or not, and its scaled costs."""
     scaled = (children.costs - archive.ideal[None]) / archive.span[None]
@@ -141,7 +149,7 @@ def advanced(
     context: SearchContext,
     draw: Draws,
 ) -> tuple[Local, jax.Array]:
-    """The search after a batch that holds only the true constraints, and whether it is over."""
+    """The search after its rows of a batch, and whether it is over."""
     answer = local.goal.answer(costs, batch.answer)
     shown = Batch(batch.position, answer, score(problem, answer))
     context = context._replace(best=shown.best, lead=shown.best)

@@ -14,7 +14,7 @@ class Archive(NamedTuple):
     """The latest calls, in a ring. Distances are in shares of each variable's range."""
 
     position: jax.Array
-    """Rows beyond `calls` may hold starting points that still wait for their turn."""
+    """The last rows hold the starting points until calls take their place."""
     outputs: jax.Array
     """The cost, then the constraints. The cost of a failed call is NaN."""
     digest: jax.Array
@@ -26,9 +26,9 @@ class Archive(NamedTuple):
 
     @classmethod
     def empty(cls, capacity: int, first: jax.Array, outputs: int) -> "Archive":
-        """An archive with no calls, whose next rows are `first`."""
+        """An archive with no calls, whose starting points are `first`."""
         return cls(
-            position=jnp.pad(first, ((0, capacity - len(first)), (0, 0))),
+            position=jnp.pad(first, ((capacity - len(first), 0), (0, 0))),
             outputs=jnp.full((capacity, outputs), jnp.nan, first.dtype),
             digest=jnp.zeros(capacity, jnp.uint32),
             room=jnp.ones(capacity, first.dtype),
@@ -46,22 +46,38 @@ class Archive(NamedTuple):
         """Which rows hold a call that failed."""
         return self.filled & jnp.isnan(self.outputs[:, 0])
 
-    def rows(self, count: int) -> jax.Array:
-        """Where the next `count` calls will be kept."""
-        return (self.calls + jnp.arange(count, dtype=jnp.int32)) % len(self.room)
+    def next_starts(
+        self, left: jax.Array, pending: jax.Array, count: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """The next `count` of `left` starting points, and how many are left from those on.
 
-    def added(self, position: jax.Array, outputs: jax.Array, unit: jax.Array) -> "Archive":
-        """The archive with a batch of calls."""
-        rows = self.rows(len(position))
+        A starting point has had its turn once it is among the calls or the pending trials.
+        """
+
+        def starts(left: jax.Array) -> jax.Array:
+            rows = len(self.room) - left + jnp.arange(count, dtype=jnp.int32)
+            return self.position[jnp.minimum(rows, len(self.room) - 1)]
+
+        is_pending = (starts(left)[:, None] == pending[None]).all(2).any(1)
+        had_turn = jnp.cumprod(self.holds(starts(left)) | is_pending, dtype=jnp.int32)
+        left = jnp.maximum(left - had_turn.sum(dtype=jnp.int32), 0)
+        return starts(left), left
+
+    def added(
+        self, position: jax.Array, outputs: jax.Array, live: jax.Array, unit: jax.Array
+    ) -> "Archive":
+        """The archive with the `live` rows of a batch of calls."""
+        capacity, calls = len(self.room), self.calls + jnp.cumsum(live, dtype=jnp.int32)
+        rows = jnp.where(live, (calls - 1) % capacity, capacity)
         apart = jax.vmap(self.distances, (0, None))(position, unit)
         room = jnp.where(jnp.isnan(outputs[:, :1]), 1, apart).min(0)
         return Archive(
-            position=self.position.at[rows].set(position),
-            outputs=self.outputs.at[rows].set(outputs),
-            digest=self.digest.at[rows].set(_digest(position)),
-            room=jnp.minimum(self.room, room).at[rows].set(1),
-            settled=self.settled.at[rows].set(False),
-            calls=self.calls + len(position),
+            position=self.position.at[rows].set(position, mode="drop"),
+            outputs=self.outputs.at[rows].set(outputs, mode="drop"),
+            digest=self.digest.at[rows].set(_digest(position), mode="drop"),
+            room=jnp.minimum(self.room, room).at[rows].set(1, mode="drop"),
+            settled=self.settled.at[rows].set(False, mode="drop"),
+            calls=calls[-1],
         )
 
     def settling(self, point: jax.Array, ended: jax.Array) -> "Archive":

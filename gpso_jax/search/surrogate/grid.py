@@ -25,12 +25,21 @@ def integer_neighbour(grid: Box, point: jax.Array, draw: Draws) -> jax.Array:
     return point + up - down
 
 
-def unexplored(grid: Box, archive: Archive, count: int, draw: Draws) -> jax.Array:
+def nearest(points: jax.Array, others: jax.Array, unit: jax.Array) -> jax.Array:
+    """The distance from each point to the nearest of `others`, whose rows of NaN do not count."""
+    distances = jnp.linalg.norm((points[:, None] - others[None]) / unit[None, None], axis=2)
+    return jnp.where(jnp.isnan(distances), jnp.inf, distances).min(1, initial=jnp.inf)
+
+
+def unexplored(
+    grid: Box, archive: Archive, pending: jax.Array, count: int, draw: Draws
+) -> jax.Array:
     """Random points, each far from all calls and from the others (Mitchell, 1991)."""
     shares = draw.uniform((_SPARE_CANDIDATES + 2 * count, len(grid.low)))
     width = grid.high - grid.low + grid.integer
     pool = grid.snapped((grid.low - grid.integer / 2)[None] + width[None] * shares)
     distances = jax.vmap(lambda point: archive.distances(point, grid.unit).min())(pool)
+    distances = jnp.minimum(distances, nearest(pool, pending, grid.unit))
 
     def pick(distances: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         point = pool[jnp.argmax(distances)]

@@ -68,6 +68,16 @@ class Forecast(NamedTuple):
     """Whether there were enough points for a slope."""
 
 
+class Intent(NamedTuple):
+    """Why a point was suggested. It travels with the trial, whose answer may come late."""
+
+    move: jax.Array
+    forecast: Forecast
+    radius: jax.Array
+    round: jax.Array
+    """The number of the round, from 1. All fields are 0 for a point that nobody suggested."""
+
+
 class Local(NamedTuple):
     """The state of a trust-region search."""
 
@@ -135,19 +145,41 @@ class Local(NamedTuple):
 
 
 def reviewed(
-    local: Local, points: Point, small: jax.Array, grid: Box, constraints: Constraints
+    now: Local,
+    intent: Intent,
+    points: Point,
+    live: jax.Array,
+    small: jax.Array,
+    grid: Box,
+    constraints: Constraints,
 ) -> Local:
-    """The search once its points are evaluated. A gain of `small` or less does not matter."""
-    forecast, allowance, count = local.forecast, local.allowance, len(points.position)
+    """The search once the `live` points are evaluated. A gain of `small` or less does not matter.
+
+    The first point is judged against its `intent`, and all compete with the centre as it is `now`.
+    """
+    # A move that the search has outgrown, or that came from outside, is only more data.
+    outgrown = (intent.move <= int(Move.JUMP)) & (intent.move != now.move) | ~live[0]
+    move = jnp.where(outgrown, int(Move.PROBE), intent.move)
+    move = jnp.where(now.made(Move.SAMPLE), now.move, move)
+    forecast, radius = where(outgrown, (now.forecast, now.radius), (intent.forecast, intent.radius))
+    local = now._replace(move=move, forecast=forecast, radius=radius)
+    allowance, count = local.allowance, live.sum(dtype=radius.dtype)
     gains = jax.vmap(constraints.gain, (None, None, 0))(
-        forecast.penalties, forecast.outputs, points.outputs
+        now.forecast.penalties, now.forecast.outputs, points.outputs
     )
-    centre, record = _next_centre(local, points, gains, constraints)
-    failed, trial = jnp.isnan(gains[0]), take(points, 0)
+    centre, record = _next_centre(now._replace(move=move), points, gains, constraints)
+    trial = take(points, 0)
+    gain = constraints.gain(forecast.penalties, forecast.outputs, trial.outputs)
+    failed, poor = jnp.isnan(gain), ~(gain + allowance > settings.POOR_RATIO * forecast.gain)
     gained = (gains > jnp.maximum(small, 1.5 * allowance)).any()
-    poor = ~(gains[0] + allowance > settings.POOR_RATIO * forecast.gain)
     hopeless = forecast.stuck | ~(forecast.gain > jnp.maximum(small, allowance))
     starting = local.made(Move.SAMPLE, Move.JUMP)
+
+    # If other trials have changed the radius meanwhile, this one only takes it further its own way.
+    wanted = _next_radius(local, gain, poor)
+    further = jnp.where(wanted < radius, jnp.minimum(wanted, now.radius), now.radius)
+    further = jnp.where((wanted > radius) & gained, jnp.maximum(wanted, now.radius), further)
+    wanted = jnp.where(radius == now.radius, wanted, further)
 
     # Steps that only wander along the constraints never end within their tolerance.
     level = abs(forecast.outputs[0] - trial.outputs[0]) <= jnp.maximum(small, 2 * allowance)
@@ -161,10 +193,11 @@ def reviewed(
     idle = local.idle + (hopeless & forecast.informed) * jnp.minimum(count, 1 + grid.free / 2)
     least = settings.FIRST_RADIUS * grid.integer.all()
     return local._replace(
+        forecast=now.forecast,
         centre=centre,
         record=record,
-        radius=jnp.clip(_next_radius(local, gains[0], poor), least, settings.LARGEST_RADIUS),
-        caution=_next_caution(local, trial.position, gains[0], poor, grid),
+        radius=jnp.clip(wanted, least, settings.LARGEST_RADIUS),
+        caution=_next_caution(local, trial.position, gain, poor, grid),
         samples=local.samples - count,
         probes=jnp.where(failed & ~local.made(Move.PROBE), local.probes, probes),
         restoring=(wandered | closing) & ~centre.score.feasible,

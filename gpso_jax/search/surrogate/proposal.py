@@ -12,7 +12,7 @@ from gpso_jax.search.local.box import Box
 from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.archive import Archive
-from gpso_jax.search.surrogate.grid import integer_neighbour
+from gpso_jax.search.surrogate.grid import integer_neighbour, nearest
 from gpso_jax.search.surrogate.local import Forecast, Local, Move
 from gpso_jax.search.surrogate.regression import Sample
 from gpso_jax.search.surrogate.subproblem import Region, Step, best_step
@@ -41,6 +41,7 @@ def proposed(
     models: Model,
     sample: Sample,
     archive: Archive,
+    pending: jax.Array,
     grid: Box,
     constraints: Constraints,
     count: int,
@@ -60,8 +61,9 @@ def proposed(
     shape, bend = _shape(local.shape, dot(prices, jax.vmap(Model.bend)(models)), grid)
 
     informed = (~jnp.isnan(sample.values[1:, 0])).sum() >= grid.free
-    # A batch probes where the search is about to be.
-    around = x if count == 1 else jnp.where(informed, trial, x)
+    # Beside other calls, a probe goes where the search is about to be.
+    alone = jnp.isnan(pending).all() & (count == 1)
+    around = jnp.where(informed & ~alone, trial, x)
     pool = _probes(around, reach, local, grid, count, draw)
     weights = jnp.maximum(prices, 0.1 * jnp.pad(penalties, 1))
     worth = _worth((pool - x[None]) / stride[None], models, weights, sample, informed, draw)
@@ -72,12 +74,15 @@ def proposed(
     worth = jnp.where(
         archive.holds(pool), 0, worth.at[-1].set(testing * (2 * worth.max() + abs(gain)))
     )
+    worth *= jnp.minimum(nearest(pool, pending, stride) ** 2 / 2, 1)
     picks, useful = _apart(pool / stride[None], worth, count)
 
     seen, jumping = archive.holds(trial[None]), ((x < local.low) | (x > local.high)).any()
     stuck = seen[0] | ~(gain > jnp.where(local.restoring, -jnp.inf, -settings.ALLOWANCE * noise))
     doubtful = (local.probes > 0) & (gain < settings.PROBE_DOUBT * worth.max()) & ~local.restoring
-    probing = ~jumping & (~informed | stuck | doubtful & (count == 1))
+    under_way = nearest(trial[None], pending, stride)[0] <= settings.SAME_STEP * jnp.linalg.norm(u)
+    jumping &= ~under_way
+    probing = ~jumping & (~informed | stuck | under_way | doubtful & alone)
     moves = map(int, (Move.JUMP, Move.PROBE, Move.RESTORE))
     move = jnp.select([jumping, probing, local.restoring], list(moves), int(Move.STEP))
     forecast = Forecast(

@@ -68,6 +68,8 @@ PROBES = 0.3
 """After a step that gains little, up to this many times n calls may improve the geometry."""
 PROBE_DOUBT = 1.0
 """They do while the expected gain is below this many of the models' standard errors."""
+SAME_STEP = 0.3
+"""A step that ends within this share of its length of a pending trial is taken to be under way."""
 
 # The step
 PRICE = 1e3

@@ -16,7 +16,8 @@ from gpso_jax.search.fronts.archive import Archive, Points
 def best_ten(costs, excess):
     """The archive of ten, with each point's number for its position."""
     numbers = jnp.arange(len(costs), dtype=float)[:, None]
-    return Archive.of(Points(numbers, costs, Score(jnp.full_like(excess, 2), excess), excess), 10)
+    score = Score(jnp.full_like(excess, 2), excess)
+    return Archive.of(Points(numbers, costs, score, excess, numbers, excess[:, None]), 10)
 
 
 def kept(costs, excess=None):

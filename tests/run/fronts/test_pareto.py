@@ -164,7 +164,7 @@ def test_a_checkpoint_resumes_to_the_same_front(tmp_path):
     path, whole = tmp_path / "run.npz", gpso.pareto(line, LINE, **SMALL)
     first = gpso.pareto(line, LINE, checkpoint=path, callback=lambda now: now.nit == 3, **SMALL)
     assert (first.status, first.nit) == (Status.CALLBACK, 3)
-    with pytest.raises(ValueError, match="different algorithm"):
+    with pytest.raises(ValueError, match="different sense"):
         gpso.pareto(line, LINE, checkpoint=path, maximize=True, **SMALL)
     resumed = gpso.pareto(line, LINE, checkpoint=path, **SMALL)
     assert resumed.nfev == 90 and resumed.fun.tolist() == whole.fun.tolist()
@@ -172,7 +172,7 @@ def test_a_checkpoint_resumes_to_the_same_front(tmp_path):
 
 def test_time_limit_progress_and_ctrl_c(capsys):
     front = gpso.pareto(line, LINE, time_limit=0, progress=True, **SMALL)
-    assert (front.status, front.nfev) == (Status.TIME_LIMIT, 10)
+    assert (front.status, front.nfev) == (Status.TIME_LIMIT, 1)
     assert f"{len(front.fun)} points" in capsys.readouterr().err
     calls = itertools.count()
 
