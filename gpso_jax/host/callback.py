@@ -8,8 +8,8 @@ import numpy as np
 from gpso_jax.host.calls import Caller
 from gpso_jax.host.points import seeds_of
 from gpso_jax.host.records import TrialRecord, keys_of
+from gpso_jax.host.timeouts import call_here
 from gpso_jax.host.trials import TrialTable
-from gpso_jax.host.workers import open_workers
 from gpso_jax.problem.layout import Layout
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
@@ -84,9 +84,7 @@ def _evaluate(problem: Problem, table: TrialTable, vectors: Any, keys: Any) -> O
     caller.screen(records)
     allowed = [record for record in records if not record.answered]
     table.issue(allowed)
-    with open_workers(None, None, problem.timeout) as workers:
-        for call in caller.calls(allowed):
-            workers.submit(call, caller.job(call))
-            caller.read(workers.wait()[0])
+    for call in caller.calls(allowed):
+        caller.read(call, call_here(caller.job(call), problem.timeout))
     table.shapes.settle(records)
     return table.shapes.stack(records, problem.dtype)

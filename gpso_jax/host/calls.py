@@ -1,5 +1,7 @@
 """From trials to the calls of a host function, and from what those return back to the trials."""
 
+import copy
+import math
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,12 +14,13 @@ import numpy as np
 from gpso_jax.host.job import BoundFunctions, snapshot
 from gpso_jax.host.points import each_host_point, host_point
 from gpso_jax.host.records import TrialRecord
+from gpso_jax.host.replies import CallTimeout, Reply, WorkerDied
 from gpso_jax.host.shapes import OutputShapes
 from gpso_jax.host.trials import TrialTable
-from gpso_jax.host.workers import CallTimeout, Finished, WorkerDied
 from gpso_jax.problem.answers import Evaluation, NotRealError, ShapeError, in_order, info_of
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.problem.functions import with_guards
+from gpso_jax.problem.layout import Layout
 from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import take
@@ -54,7 +57,7 @@ class Caller:
             layout=table.layout
         )
         seeded = 1 + len(call.ineq) + len(call.eq) if problem.stochastic else 0
-        self._functions = BoundFunctions(call.functions, seeded)
+        self.functions = BoundFunctions(call.functions, seeded)
         self._only_objective = not (call.ineq or call.eq or call.ranges or call.objectives)
         self._complaint: str | None = None
         """What a call got wrong that is allowed at some points, but not at all of them."""
@@ -98,55 +101,88 @@ class Caller:
         for rows in map(slice, starts, starts[1:]):
             yield HostCall(records[rows], host_point(problem.space, vectors[rows]))
 
-    def job(self, call: HostCall) -> Callable[[], Any]:
-        """What a worker is to run."""
+    def job(self, call: HostCall, deadline: float = math.inf) -> Callable[[], Any]:
+        """What a worker is to run, unless `time.time` has reached the deadline by then."""
         points = [call.point]
         if not self._only_objective:
             leaves = self._form(call)[1]
-            points = [self._call.own_copy(call.point, leaves) for _ in self._functions.functions]
-        return partial(self._functions, points, call.records[0].seed)
+            points = [self._call.own_copy(call.point, leaves) for _ in self.functions.functions]
+        return partial(self.functions, points, call.records[0].seed, deadline)
 
-    def read(self, finished: Finished, calls_left: float = 0) -> Sequence[TrialRecord]:
+    def read(
+        self, call: HostCall, reply: Reply, calls_left: float | None = None
+    ) -> Sequence[TrialRecord]:
         """Enter a finished call in the table, or raise its error if that is not to be skipped.
 
         Gives the trials that are to be tried again, if `calls_left` pays for them.
         """
-        call, returned, error, seconds = finished
+        error = reply.error
+        if error is not None and reply.trouble:
+            raise error
         for record in call.records:
-            record.seconds = seconds / len(call.records)
+            record.seconds = reply.seconds / len(call.records)
         if error is None:
             try:
-                self._enter(call, returned)
+                self._enter(call, reply.value, may_repeat=calls_left is None or calls_left > 0)
                 self._failures_in_a_row = 0
                 return ()
             except NotRealError as complex_value:
                 error, self._complaint = complex_value, self._complaint or str(complex_value)
         again = call.records[0].failed_attempts < self.problem.retries
-        again = again and len(call.records) <= calls_left and not isinstance(error, ShapeError)
-        skipped = self.problem.on_error == "skip" and not isinstance(error, ShapeError)
+        again = (
+            again and len(call.records) <= (calls_left or 0) and not isinstance(error, ShapeError)
+        )
         if isinstance(error, WorkerDied):
             error.add_note(f'The point was {call.point!r}. on_error="skip" counts it as a failure.')
-        if not (again or skipped or isinstance(error, CallTimeout)):
+        if not (again or self._is_skipped(error)):
             raise error
-        kind = "" if isinstance(error, CallTimeout) else f"{type(error).__name__}: "
         for record in call.records:
-            record.failure = f"{kind}{' '.join(str(error).split())}"[:_LONGEST_FAILURE]
+            record.failure = _in_one_line(error)
             (self.table.retry if again else self.table.answer)(record)
         self._warn_of(error)
         return call.records if again else ()
+
+    def journal_ahead(self, shapes: OutputShapes, call: HostCall, reply: Reply) -> None:
+        """From any thread, write to the journal what `read` will enter in the table later.
+
+        The run may be compiling or stepping meanwhile, so this changes nothing that it uses.
+        `shapes` is a copy of the table's. It raises for an answer that `read` has to look into.
+        """
+        records, error = list(map(copy.copy, call.records)), reply.error
+        infos = [None] * len(records)
+        if error is None:
+            layout = _SettledLayout(self.table.layout.by_point.copy())
+            infos = self._fill(call._replace(records=records), reply.value, shapes, layout)
+        elif reply.trouble or not self._is_skipped(error):
+            return
+        elif records[0].failed_attempts < self.problem.retries:
+            return  # A resumed run is to make it again, as this one will.
+        for record in records:
+            record.answered, record.seconds = True, reply.seconds / len(records)
+            record.failure = None if error is None else _in_one_line(error)
+        assert self.table.journal is not None
+        lines = {each.number: each.to_line(info) for each, info in zip(records, infos, strict=True)}
+        self.table.journal.append_ahead(lines)
 
     def check_answered(self) -> None:
         """At the end of a run: None, for one, may be the answer at some points but not at all."""
         if self._complaint and not self.table.shapes.answered:
             raise ShapeError(self._complaint)
 
-    def _enter(self, call: HostCall, returned: list[Any]) -> None:
+    def _is_skipped(self, error: BaseException) -> bool:
+        skips = self.problem.on_error == "skip" and not isinstance(error, ShapeError)
+        return skips or isinstance(error, CallTimeout)
+
+    def _fill(
+        self, call: HostCall, returned: list[Any], shapes: OutputShapes, layout: Layout
+    ) -> list[Any]:
+        """Check what the functions returned, and put it in the records. Gives each one's `info`."""
         first, vectorized = returned[0], self.problem.vectorized
         if self._only_objective and isinstance(first, float) and not vectorized:
             rows = [Outputs(first, _NO_CONSTRAINTS, _NO_CONSTRAINTS)]
         else:
-            seed, replay = call.records[0].seed, self._call._replace(answers=iter(returned))
-            replay = replay if seed is None else replay.with_key(seed)
+            replay = self._call._replace(answers=iter(returned), layout=layout)
+            replay = replay if (seed := call.records[0].seed) is None else replay.with_key(seed)
             outputs = replay(np, call.point, *self._form(call))
             indices = range(len(call.records))
             rows = [Outputs(*(p[i] for p in outputs)) for i in indices] if vectorized else [outputs]
@@ -154,12 +190,18 @@ class Caller:
                 self._complain("The objective must give real numbers, not None")
             elif any(part is None for part in returned):
                 self._complain("A constraint function returned None")
-        silent = _gives_no_constraints(first)
+        silent, infos = _gives_no_constraints(first), []
         for index, (record, row) in enumerate(zip(call.records, rows, strict=True)):
             row = with_guards(np, row, record.guards) if record.guards else row
-            self.table.shapes.check(row, silent)
+            shapes.check(row, silent)
             record.outputs = row
-            info = info_of(first, index if vectorized else None, len(rows), self.table.layout)
+            infos.append(info_of(first, index if vectorized else None, len(rows), layout))
+        return infos
+
+    def _enter(self, call: HostCall, returned: list[Any], may_repeat: bool) -> None:
+        layout = self.table.layout if may_repeat else _SettledLayout(self.table.layout.by_point)
+        infos = self._fill(call, returned, self.table.shapes, layout)
+        for record, info in zip(call.records, infos, strict=True):
             self.table.answer(record, info)
         while self.table.layout.repeats:  # The first point was evaluated again, to read the answer.
             self.table.layout.repeats -= 1
@@ -195,6 +237,18 @@ class Caller:
         if message is not None and kind not in self.table.warned:
             self.table.warned.add(kind)
             warnings.warn(message, stacklevel=callers_level())
+
+
+class _SettledLayout(Layout):
+    """Refuses a square answer whose meaning is not known yet, and calls no function to learn it."""
+
+    def marked(self, node: Any, size: int, path: Any = (), ask_one: Any = None) -> Any:
+        return super().marked(node, size, path)
+
+
+def _in_one_line(error: BaseException) -> str:
+    kind = "" if isinstance(error, CallTimeout) else f"{type(error).__name__}: "
+    return f"{kind}{' '.join(str(error).split())}"[:_LONGEST_FAILURE]
 
 
 def record_told(problem: Problem, shapes: OutputShapes, record: TrialRecord, value: Any) -> Any:

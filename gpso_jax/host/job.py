@@ -1,6 +1,7 @@
 """The part of a host call that runs in a worker. It imports neither JAX nor NumPy."""
 
 import copy
+import time
 from collections.abc import Callable, Iterator, Sequence, ValuesView
 from typing import Any
 
@@ -13,8 +14,13 @@ class BoundFunctions:
     ) -> None:
         self.functions, self.seeded = functions, seeded
 
-    def __call__(self, points: Sequence[Any], seed: int | None) -> list[Any]:
-        """What each function returns for its own copy of the point."""
+    def __call__(self, points: Sequence[Any], seed: int | None, deadline: float) -> Any:
+        """What each function returns for its own copy of the point, as a list.
+
+        A call that has waited in a queue until the `deadline`, by `time.time`, gives None.
+        """
+        if time.time() >= deadline:
+            return None
         returned: list[Any] = []
         for (function, args), point in zip(self.functions, points, strict=True):
             key = (seed,) if len(returned) < self.seeded else ()

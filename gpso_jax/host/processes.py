@@ -4,14 +4,18 @@ import functools
 import multiprocessing
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
 import time
+import warnings
 from contextlib import suppress
 from typing import Any
 
 import cloudpickle
+import psutil
+import threadpoolctl
 from loky.backend import get_context
 
 from gpso_jax.host.replies import CallTimeout, Job, Reply, WorkerDied, make_call
@@ -22,39 +26,47 @@ _LIVENESS_INTERVAL = 0.25
 _GUARD_SCRIPT = 'read line; kill -s KILL -- "-$0" "$0" 2>/dev/null'
 """Kills a worker's process group when its input ends, as it does if the owner is killed."""
 
+_NO_FORK = (
+    "This worker of the pool has started threads, as JAX does, so it cannot fork a process that "
+    "timeout= could kill. An overdue call is interrupted instead, which compiled code ignores. "
+    "With workers= and no executor, any call can be killed."
+)
+
 PickledJob = tuple[bytes, bytes]
 
 
-def pickle_job(job: Job) -> PickledJob:
-    """Pickle a job's function apart from its arguments, so that a worker can keep the function."""
+def pickle_job(job: Job, dumps: Any = cloudpickle.dumps) -> PickledJob:
+    """Pickle a `partial`'s function apart from its arguments.
+
+    A worker unpickles the function once, so it keeps what it has loaded from call to call.
+    """
     call = job if type(job) is functools.partial else functools.partial(job)
-    return cloudpickle.dumps(call.func), cloudpickle.dumps((call.args, call.keywords))
+    return dumps(call.func), dumps((call.args, call.keywords))
 
 
 class WorkerProcess:
-    """A fresh interpreter, started at the first call and again after each timeout or death."""
+    """A fresh interpreter or a fork, started at the first call and after each timeout or death."""
 
-    def __init__(self) -> None:
-        self._process: Any = None
+    def __init__(self, forked: bool = False) -> None:
+        self.process: Any = None
         self._guard: subprocess.Popen[bytes] | None = None
-        self._lock, self._busy, self._closed = threading.Lock(), False, False
+        self._forked, self._lock, self._busy, self._closed = forked, threading.Lock(), False, False
 
     def call(self, job: PickledJob, timeout: float | None) -> Reply:
-        """Make a call. Trouble that is no fault of the call is raised."""
+        """Make a call. Its timeout begins once the function has been imported."""
         self._busy = True
         try:
-            self._load(job)
+            if (trouble := self._load(job)) is not None:
+                return trouble
             began = time.perf_counter()
             try:
-                return self._receive(timeout)
-            except _Overdue:
-                seconds = time.perf_counter() - began
+                return pickle.loads(self._receive(timeout))
+            except CallTimeout as overdue:
                 self.stop()
-                return Reply(None, CallTimeout(timeout or 0), seconds)
-            except _Disconnected:
-                seconds = time.perf_counter() - began
-                message = f"A worker died during the call, with exit code {self.stop()}."
-                return Reply(None, WorkerDied(message), seconds)
+                return Reply(None, overdue.with_traceback(None), time.perf_counter() - began)
+            except EOFError:
+                death = WorkerDied(f"A worker died during the call, with exit code {self.stop()}.")
+                return Reply(None, death, time.perf_counter() - began)
         except BaseException:
             self.stop()
             raise
@@ -65,13 +77,13 @@ class WorkerProcess:
         """From any thread, kill the call that is under way, if any, and refuse later ones."""
         with self._lock:
             self._closed = True
-            if self._busy and self._process is not None:
-                kill_all(process_trees([self._process.pid]))
+            if self._busy and self.process is not None:
+                kill_all(process_trees([self.process.pid]))
 
     def stop(self, grace: float = 0.0) -> int | None:
         """Give the process `grace` seconds to exit, and kill what is left. Return its exit code."""
         with self._lock:
-            process, self._process = self._process, None
+            process, self.process = self.process, None
             if process is None:
                 return None
             tree = process_trees([process.pid])
@@ -89,78 +101,81 @@ class WorkerProcess:
         with self._lock:
             if self._closed:
                 raise RuntimeError("The workers are closed.")
-            if self._process is not None:
+            if self.process is not None:
                 return
             self._connection, theirs = multiprocessing.Pipe()
-            # Otherwise the first worker whose function uses JAX takes most of a GPU's memory.
-            env = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
-            if (jax := sys.modules.get("jax")) and jax.config.values["jax_enable_x64"]:
-                env["JAX_ENABLE_X64"] = "1"
-            process = get_context("loky").Process(target=_serve, args=[theirs], env=env)
+            if self._forked:
+                arguments = theirs, pickle.dumps
+                process = multiprocessing.get_context("fork").Process(target=_serve, args=arguments)
+            else:
+                process = _fresh_process(theirs)
             process.daemon = True  # An owner that exits does not wait for it.
             with theirs:
                 process.start()
-            self._process = process
+            self.process = process
             if os.name == "posix":
                 command = ["/bin/sh", "-c", _GUARD_SCRIPT, str(process.pid)]
                 self._guard = subprocess.Popen(
                     command, stdin=subprocess.PIPE, start_new_session=True
                 )
 
-    def _load(self, job: PickledJob) -> None:
+    def _load(self, job: PickledJob) -> Reply | None:
         """Send a job and wait until it is imported. A worker that died while idle is replaced."""
         for _ in range(2):
             self._ensure_started()
-            with suppress(_Disconnected, ConnectionError):
+            with suppress(EOFError, ConnectionError):
                 self._connection.send(job)
-                self._receive(None)
-                return
+                return pickle.loads(self._receive(None))
             code = self.stop()
         raise RuntimeError(f"Workers die while they import the function, with exit code {code}.")
 
-    def _receive(self, timeout: float | None) -> Any:
+    def _receive(self, timeout: float | None) -> bytes:
+        """The next message. Raises `EOFError` if the worker has died."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
-        try:
-            while not self._connection.poll(min(_LIVENESS_INTERVAL, deadline - time.monotonic())):
-                # A fork made by the function can hold the connection open after the worker's death.
-                if not self._process.is_alive() and not self._connection.poll():
-                    raise _Disconnected
-                if time.monotonic() >= deadline:
-                    raise _Overdue
-            received = self._connection.recv_bytes()
-        except (EOFError, OSError):
-            raise _Disconnected from None
-        message, trouble = pickle.loads(received)
-        if trouble is not None:
-            raise trouble.error
-        return message
+        with suppress(OSError):
+            # A fork made by the function can hold the connection open after the worker's death.
+            while self.process.is_alive() or self._connection.poll():
+                if self._connection.poll(min(_LIVENESS_INTERVAL, deadline - time.monotonic())):
+                    return self._connection.recv_bytes()
+                if timeout is not None and time.monotonic() >= deadline:
+                    raise CallTimeout(timeout)
+        raise EOFError
 
 
-class _Overdue(Exception):
-    """A worker did not answer in time."""
+def _fresh_process(connection: Any) -> Any:
+    # Otherwise the first worker whose function uses JAX takes most of a GPU's memory.
+    env = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}
+    if (jax := sys.modules.get("jax")) and jax.config.values["jax_enable_x64"]:
+        env["JAX_ENABLE_X64"] = "1"
+    return get_context("loky").Process(target=_serve, args=[connection, cloudpickle.dumps], env=env)
 
 
-class _Disconnected(Exception):
-    """A worker died before it answered."""
-
-
-_pool_helper = WorkerProcess()
+_pool_helper = WorkerProcess(forked=True)
 
 
 def call_from_pool(job: Job, timeout: float | None) -> Reply:
-    """In a user's process pool, call in a helper process, whose death does not break the pool."""
-    if script := sys.modules.get("__mp_main__"):  # The user's script, which the helper lacks.
-        cloudpickle.register_pickle_by_value(script)
-    try:
-        pickled = pickle_job(job)
-    except Exception:  # The function uses something that exists only in this process.
-        return call_here(job, timeout)
-    return _pool_helper.call(pickled, timeout)
+    """In a user's process pool, call in a fork of the worker, whose death does not break the pool.
+
+    Only a fork has all that the pool's initializer set up. Where none is safe, the worker calls.
+    """
+    if _pool_helper.process is not None or _can_fork():
+        return _pool_helper.call(pickle_job(job, pickle.dumps), timeout)
+    if hasattr(os, "fork"):
+        warnings.warn(_NO_FORK, stacklevel=1)
+    return call_here(job, timeout)
 
 
-def _serve(connection: Any) -> None:
+def _can_fork() -> bool:
+    """Whether this process has no threads but those of OpenBLAS, which ends them before a fork."""
+    blas = threadpoolctl.ThreadpoolController().select(threading_layer="pthreads").info()
+    others = psutil.Process().num_threads() - sum(library["num_threads"] - 1 for library in blas)
+    return hasattr(os, "fork") and threading.active_count() == 1 and others <= 1
+
+
+def _serve(connection: Any, dumps: Any) -> None:
     """The worker's loop. It answers each job twice: when it is loaded, and when it is over."""
     multiprocessing.current_process().daemon = False  # The function may start processes.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # An owner that exits ends it by that.
     if os.name == "posix":
         os.setsid()  # Its programs share its process group, which Ctrl-C does not reach.
         os.set_inheritable(connection.fileno(), False)
@@ -171,10 +186,10 @@ def _serve(connection: Any) -> None:
             try:
                 args, keywords = pickle.loads(arguments)
                 job = functools.partial(load_function(function), *args, **keywords)
-                connection.send((None, None))
-                answer = cloudpickle.dumps((make_call(job), None))
+                connection.send(None)
+                answer = dumps(make_call(job))
             except BaseException as error:
-                answer = cloudpickle.dumps((None, Reply(None, error, 0.0)))
+                answer = dumps(Reply.of_trouble(error))
             for stream in (sys.stdout, sys.stderr):
                 with suppress(AttributeError, OSError, ValueError):
                     stream.flush()

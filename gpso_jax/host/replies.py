@@ -34,7 +34,14 @@ class Reply:
 
     value: Any
     error: BaseException | None
-    seconds: float
+    seconds: float = 0.0
+    trouble: bool = False
+    """Whether the error is no fault of the call, so that it is neither skipped nor retried."""
+
+    @classmethod
+    def of_trouble(cls, error: BaseException) -> "Reply":
+        """For a call that could not be made, or whose answer could not be sent."""
+        return cls(None, error, trouble=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         error = self.error
@@ -42,10 +49,10 @@ class Reply:
             error.add_note(f"In the worker:\n{''.join(traceback.format_exception(error))}")
             error.__traceback__ = None
         if error is None or _survives_pickling(error):
-            return Reply, (self.value, error, self.seconds)
+            return Reply, (self.value, error, self.seconds, self.trouble)
         args = error.args if _survives_pickling(error.args) else (str(error),)
         state = {name: part for name, part in vars(error).items() if _survives_pickling(part)}
-        return _rebuild_reply, (type(error), args, state, self.seconds)
+        return _rebuild_reply, (type(error), args, state, self.seconds, self.trouble)
 
 
 def make_call(job: Job) -> Reply:
@@ -66,9 +73,9 @@ def _survives_pickling(original: Any) -> bool:
         return False
 
 
-def _rebuild_reply(kind: type[Exception], args: Any, state: Any, seconds: float) -> Reply:
+def _rebuild_reply(kind: type[Exception], args: Any, state: Any, *fields: Any) -> Reply:
     """Make an exception without its `__init__`, whose parameters need not match its `args`."""
     error = kind.__new__(kind)
     error.args = args
     vars(error).update(state)
-    return Reply(None, error, seconds)
+    return Reply(None, error, *fields)

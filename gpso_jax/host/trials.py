@@ -110,7 +110,7 @@ class TrialTable:
         if self.journal is not None:
             record.line = record.to_line(info)
         self._enter(record, info)
-        if self.journal is not None and record.line is not None:
+        if self.journal and record.line and not self.journal.ahead.pop(record.number, None):
             self.journal.append(record.line)
 
     def retry(self, record: TrialRecord) -> None:

@@ -1,16 +1,25 @@
 """The one loop that makes host calls: ask the scheduler, call, and tell it."""
 
 import contextlib
+import copy
+import io
 import math
+import random
 import time
 import warnings
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import numpy as np
 
 from gpso_jax.engine.loop import Status
-from gpso_jax.host.calls import HostCall
+from gpso_jax.host.calls import Caller, HostCall
 from gpso_jax.host.records import TrialRecord
-from gpso_jax.host.workers import Finished, Workers, open_workers
+from gpso_jax.host.replies import Reply, WorkerDied
+from gpso_jax.host.workers import Workers, open_workers
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.run.progress import Progress, standing
 from gpso_jax.run.scheduler import Scheduler
@@ -25,17 +34,11 @@ def make_calls(scheduler: Scheduler, whole_run: bool = True) -> None:
         try:
             dispatcher.run()
         except BaseException as error:
-            dispatcher.rescue(wait=not isinstance(error, KeyboardInterrupt | SystemExit))
+            dispatcher.rescue(error)
             raise
     if whole_run:
         scheduler.caller.check_answered()
-    elsewhere = options.executor is not None or options.workers is not None
-    if elsewhere and scheduler.now.seen.best.error == 0:
-        warnings.warn(
-            "Every call at x gave the same value, although the problem is stochastic. A worker "
-            "gets a copy of the function, with any random generator in it. Draw from the seed.",
-            stacklevel=callers_level(),
-        )
+    _warn_if_noise_repeats(scheduler)
 
 
 def progress_of_calls(scheduler: Scheduler) -> Progress:
@@ -57,30 +60,42 @@ class _Dispatcher:
             self.points_per_call = scheduler.problem.batch_size or -(
                 -rows // (workers.capacity or 1)
             )
+        if scheduler.table.journal is not None:
+            workers.on_reply = partial(self.caller.journal_ahead, copy.copy(scheduler.table.shapes))
+        self.deaths: list[WorkerDied] = []
+        self.is_first = True
         # A resumed run first makes the calls that were under way, as far as its budget goes.
         pending = list(scheduler.table.pending.values())
         affordable = max(int(min(len(pending), len(pending) + scheduler.calls_left)), 0)
         self.backlog = deque(self.calls(pending[:affordable]))
 
     def calls(self, records: Sequence[TrialRecord]) -> list[HostCall]:
-        return list(self.caller.calls(records, self.points_per_call))
+        """The calls for some trials. The very first may be one for a single point.
+
+        Its answer shows which lists of a batch have an entry for each point. Otherwise that can
+        take a further call, in this thread and beyond what was planned.
+        """
+        scheduler, alone = self.scheduler, 0
+        if records and self.is_first:
+            resumed = scheduler.checkpoint is not None and scheduler.table.evaluations > 0
+            self.is_first = False
+            alone = int(resumed or not self.synchronous or scheduler.calls_left <= 0)
+        parts = records[:alone], records[alone:]
+        return [call for part in parts for call in self.caller.calls(part, self.points_per_call)]
 
     def run(self) -> None:
         scheduler, workers = self.scheduler, self.workers
-        while self.submit() or workers.running:
-            if scheduler.progress.wanted:
-                self.show()
-            seconds = scheduler.options.deadline - time.monotonic()
-            timed = seconds < math.inf and not scheduler.stopped
-            self.enter(workers.wait(max(seconds, 0.01) if timed else None))
+        while self.submit():
+            self.show()
+            for error in self.enter(workers.wait()):
+                raise error
             if not self.synchronous or not (self.backlog or workers.running):
                 scheduler.advance()
-        if scheduler.progress.wanted:
-            self.show()
+        self.show()
 
-    def submit(self) -> bool:
-        """Give the free workers a call each. Whether any got one."""
-        scheduler, workers, before = self.scheduler, self.workers, self.workers.running
+    def submit(self) -> int:
+        """Give the free workers a call each. Returns how many calls are then under way."""
+        scheduler, workers = self.scheduler, self.workers
         while not self.is_over() and workers.running < (workers.capacity or math.inf):
             if not self.backlog:
                 wanted = self.points_per_call or math.inf
@@ -88,44 +103,54 @@ class _Dispatcher:
                 if not self.backlog or self.is_over():  # Choosing them has taken time.
                     break
             call = self.backlog.popleft()
-            workers.submit(call, self.caller.job(call))
-        return workers.running > before
+            workers.submit(call, self.caller.job(call, time.time() + self.seconds_left()))
+        return workers.running
+
+    def seconds_left(self) -> float:
+        """The time in which a call may still start. Even with none at all, a run makes one call."""
+        has_begun = self.scheduler.table.evaluations or self.workers.running
+        return self.scheduler.options.deadline - time.monotonic() if has_begun else math.inf
 
     def is_over(self) -> bool:
-        """Whether no more calls are to start. Even with no time at all, a run makes one call."""
-        scheduler, workers = self.scheduler, self.workers
-        if time.monotonic() >= scheduler.options.deadline and not scheduler.stopped:
-            unfinished = scheduler.table.pending or not scheduler.status()
-            if unfinished and scheduler.table.evaluations:
-                scheduler.stopped = Status.TIME_LIMIT
-                workers.cancel()
+        """Whether no more calls are to start."""
+        scheduler = self.scheduler
+        is_late = self.seconds_left() <= 0 and not scheduler.stopped
+        if is_late and (self.backlog or not scheduler.status()):
+            scheduler.stopped = Status.TIME_LIMIT
         return not scheduler.wants_pending
 
-    def enter(self, finished: list[Finished]) -> None:
-        """Enter all finished calls in the table, and then raise the first error among them."""
-        errors = []
-        for each in finished:
+    def enter(self, finished: list[tuple[HostCall, Reply]]) -> list[BaseException]:
+        """Enter finished calls in the table. Gives the errors that are to end the run."""
+        scheduler = self.scheduler
+        errors: list[BaseException] = []
+        for call, reply in finished:
+            if reply.error is None and reply.value is None:  # It was queued until too late.
+                scheduler.stopped = scheduler.stopped or Status.TIME_LIMIT
+                continue
             try:
-                again = self.caller.read(each, self.scheduler.calls_left)
-            except Exception as error:
+                again = self.caller.read(call, reply, scheduler.calls_left)
+            except BaseException as error:
                 errors.append(error)
             else:
                 self.backlog.extendleft(self.calls(again) if again else ())
-        if errors:
-            raise errors[0]
+        self.deaths += [error for error in errors if isinstance(error, WorkerDied)]
+        return errors
 
-    def rescue(self, wait: bool) -> None:
-        """After an error, keep the calls that have finished, and with `wait` those under way."""
-        with contextlib.suppress(Exception):
+    def rescue(self, error: BaseException) -> None:
+        """After an error, keep the calls that are under way; after Ctrl-C, the finished ones."""
+        with contextlib.suppress(Exception):  # The first error is the one to report.
             self.workers.cancel()
-        while running := self.workers.running:
-            with contextlib.suppress(Exception):  # The first error is the one to report.
-                self.enter(self.workers.wait(None if wait else 0))
-            if self.workers.running == running:
-                return
+            self.enter(self.workers.wait(block=False))
+            while self.workers.running and isinstance(error, Exception):
+                self.enter(self.workers.wait())
+        for death in self.deaths:  # A pool that breaks does not say which call broke it.
+            if death is not error:
+                error.add_note(f"Another call was lost with it. {death.__notes__[-1]}")
 
     def show(self) -> None:
         scheduler, table = self.scheduler, self.scheduler.table
+        if not scheduler.progress.wanted:
+            return
         best = standing(scheduler.with_all_answers().keeper, scheduler.options.points)
         busy = min(self.workers.running, self.workers.capacity or math.inf)
         scheduler.progress.show(table.evaluations, f"{best}, {table.failures} failed, {busy} busy")
@@ -141,3 +166,30 @@ def _warn_if_serial(scheduler: Scheduler, workers: Workers) -> None:
             "workers= with their number too.",
             stacklevel=callers_level(),
         )
+
+
+def _warn_if_noise_repeats(scheduler: Scheduler) -> None:
+    """A user's pool copies a function for each call, and processes of our own once each."""
+    options, problem = scheduler.options, scheduler.problem
+    if not problem.stochastic or (options.executor is None and options.workers is None):
+        return
+    if scheduler.now.seen.best.error == 0:
+        sign = "Every call at x gave the same value, although the problem is stochastic."
+    elif options.executor is None and options.workers != 1 and _holds_generator(scheduler.caller):
+        sign = "If the function draws from the generator that it holds, result.error is too small."
+    else:
+        return
+    cause = "A worker gets a copy of the function, with any random generator in it."
+    warnings.warn(f"{sign} {cause} Draw from the seed.", stacklevel=callers_level())
+
+
+def _holds_generator(caller: Caller) -> bool:
+    found = []
+
+    class Finder(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> None:
+            if isinstance(part, np.random.BitGenerator | random.Random):
+                found.append(part)
+
+    Finder(io.BytesIO()).dump(caller.functions)
+    return bool(found)

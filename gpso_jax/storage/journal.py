@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import threading
 import time
 import zlib
 from pathlib import Path
@@ -19,6 +20,9 @@ class Journal:
         self.path = checkpoint.with_name(f"{checkpoint.name}.calls")
         self._file: BinaryIO | None = None
         self._token, self._synced = 0, time.monotonic()
+        self._lock = threading.RLock()
+        self.ahead: dict[int, bytes] = {}
+        """By trial number, the lines that the table has yet to take in, and so no save holds."""
 
     def read(self, token: int) -> list[bytes]:
         """The lines that were written since the save with this token. New ones will follow them."""
@@ -28,21 +32,31 @@ class Journal:
 
     def append(self, *lines: bytes) -> None:
         """Add lines, which a killed process does not lose."""
-        if self._file is None:
-            self._file = self.path.open("ab")
-            with contextlib.suppress(OSError):  # It is as private as its checkpoint.
-                shutil.copymode(self.path.with_suffix(""), self.path)
-        self._file.write(b"".join(b"\n" + self._signed(line) for line in lines))
-        self._file.flush()
-        if time.monotonic() > self._synced + _SYNC_SECONDS:
-            os.fsync(self._file.fileno())
-            self._synced = time.monotonic()
+        with self._lock:
+            if self._file is None:
+                self._file = self.path.open("ab")
+                with contextlib.suppress(OSError):  # It is as private as its checkpoint.
+                    shutil.copymode(self.path.with_suffix(""), self.path)
+            self._file.write(b"".join(b"\n" + self._signed(line) for line in lines))
+            self._file.flush()
+            if time.monotonic() > self._synced + _SYNC_SECONDS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+
+    def append_ahead(self, lines: dict[int, bytes]) -> None:
+        """From any thread, add lines that outlast saves for as long as they are in `ahead`."""
+        with self._lock:
+            self.append(*lines.values())
+            self.ahead |= lines
 
     def restart(self, token: int) -> None:
-        """Drop all lines, now that the save with this token holds them."""
-        self.close()
-        self._token = token
-        self.path.unlink(missing_ok=True)
+        """Drop the lines that the save with this token holds."""
+        with self._lock:
+            self.close()
+            self._token = token
+            self.path.unlink(missing_ok=True)
+            if self.ahead:
+                self.append(*self.ahead.values())
 
     def close(self) -> None:
         """Let go of the file."""

@@ -63,12 +63,10 @@ def assert_all_end(path):
 
 
 def drain(workers):
-    """All calls that are under way, by ticket."""
+    """The replies of all calls that are under way, by ticket."""
     finished = {}
     while workers.running:
-        batch = workers.wait(PATIENCE)
-        assert batch
-        finished |= {call.ticket: call for call in batch}
+        finished |= workers.wait()
     return finished
 
 

@@ -2,20 +2,16 @@
 
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
 from functools import partial
-from pathlib import Path
 
-import psutil
 import pytest
 
-from gpso_jax.host.workers import CallTimeout, WorkerDied, open_workers
+from gpso_jax.host.replies import CallTimeout, WorkerDied
+from gpso_jax.host.workers import open_workers
 from tests.host import jobs
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
@@ -77,10 +73,9 @@ class Loads:
     ],
     ids=["job", "answer", "import", "crash"],
 )
-def test_what_cannot_be_sent_is_raised(worker, job, message):
-    with pytest.raises(Exception, match=message):
-        jobs.call(worker, job)
-    assert worker.running == 0
+def test_what_cannot_be_sent_is_no_fault_of_the_call(worker, job, message):
+    reply = jobs.call(worker, job)
+    assert reply.trouble and message in str(reply.error)
 
 
 def test_imports_and_the_queue_do_not_count_toward_the_timeout():
@@ -102,29 +97,3 @@ def test_a_timeout_kills_the_call_and_its_programs_and_no_other(tmp_path):
         assert isinstance(finished["hangs"].error, CallTimeout) and finished["hangs"].error.ended
         assert jobs.is_alive(finished["beside"].value)
     assert not jobs.is_alive(finished["beside"].value)
-
-
-UNGUARDED = """
-import pathlib, signal, sys
-from gpso_jax.host.workers import open_workers
-from tests.host import jobs
-signal.signal(signal.SIGINT, signal.default_int_handler)
-print("started", flush=True)
-with open_workers(None, 1, None) as workers:
-    workers.submit(0, lambda: jobs.hang(pathlib.Path(sys.argv[1])))
-    workers.wait()
-"""
-
-
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-def test_nothing_outlives_an_unguarded_script(ending, tmp_path):
-    (tmp_path / "script.py").write_text(UNGUARDED)
-    command = [sys.executable, tmp_path / "script.py", tmp_path / "pids"]
-    env = {**os.environ, "PYTHONPATH": str(ROOT)}
-    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE) as script:
-        jobs.until((tmp_path / "pids").exists)
-        family = psutil.Process(script.pid).children(recursive=True)
-        script.send_signal(ending)
-        assert script.communicate(timeout=jobs.PATIENCE)[0] == b"started\n"
-    jobs.assert_all_end(tmp_path / "pids")
-    jobs.until(lambda: not any(jobs.is_alive(process.pid) for process in family))

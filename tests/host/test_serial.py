@@ -10,7 +10,8 @@ from contextlib import suppress
 
 import pytest
 
-from gpso_jax.host.workers import CallTimeout, open_workers
+from gpso_jax.host.replies import CallTimeout
+from gpso_jax.host.workers import open_workers
 from tests.host import jobs
 
 
