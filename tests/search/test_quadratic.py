@@ -43,3 +43,10 @@ def test_a_row_that_cannot_hold_is_missed_by_the_least():
     one = np.ones(1)
     program = Program(one, np.zeros((1, 1)), 2 * one, -one[None], -one, one, np.array([False]))
     assert jax.jit(lambda: solve_program(program))()[0] == 1
+
+
+def test_a_factorization_that_fails_leaves_the_last_point():
+    one = np.ones(1)
+    program = Program(one, -1e9 * one[None], -one, one[None], -one, 3 * one, np.array([False]))
+    u, multipliers = jax.jit(lambda: solve_program(program))()
+    assert (u, multipliers) == (1, 1)  # The middle of the box, where the iterations start.

@@ -77,7 +77,7 @@ def solve_program(
     improve = partial(_newton_step, program)
     last = repeat(improve, lambda now: now.gap > accuracy, first, most_iterations)
     # Interior points never reach a bound, so put those that press against one onto it.
-    at_low, at_high = ((last.slacks < last.duals) & (last.slacks < accuracy**0.6))[:, :size]
+    at_low, at_high = (last.slacks < jnp.minimum(abs(last.duals), accuracy**0.6))[:, :size]
     u = jnp.where(at_low, program.low, jnp.where(at_high, program.high, last.point[0, :size]))
     return u, last.point[0, size:]
 
@@ -111,10 +111,13 @@ def _newton_step(program: Program, now: _Iterate) -> _Iterate:
         slacks = sides * change[None]
         duals = push - now.duals - now.duals / now.slacks * slacks
         shrinking = jnp.maximum(-slacks / now.slacks, -duals / now.duals)
+        shrinking = jnp.where(jnp.isnan(shrinking), jnp.inf, shrinking)
         return _Iterate(slacks, slacks, duals), 1 / shrinking.max(initial=_INSIDE)
 
     guess, length = toward(jnp.zeros_like(now.slacks))
     reached = now.moved(guess, length).gap
     centring = jnp.minimum(abs(reached) / now.gap, 1) ** 3
     change, length = toward(centring * now.gap - length * guess.slacks * guess.duals)
-    return where(length > 0, now.moved(change, _INSIDE * length), now)  # NaN is not above 0.
+    # If rounding has spoilt the step, the point stays, and a negative gap ends the iterations.
+    failed = now._replace(duals=-now.duals)
+    return where(length > 0, now.moved(change, _INSIDE * length), failed)
