@@ -116,8 +116,8 @@ class Gaussian:
     def should_restart(self) -> jax.Array:
         """Whether it has shrunk to rounding error, become singular, or stayed on a plateau."""
         least = _RESOLUTION * jnp.finfo(self.mean.dtype).eps
-        spent = (self.ties >= _PLATEAU_PATIENCE) | (self._real.any() & (self.spread < least))
-        return spent if self.factor is None else spent | (_diagonal(self.factor).min() < least)
+        stuck = (self.ties >= _PLATEAU_PATIENCE) | (self._real.any() & (self.spread < least))
+        return stuck if self.factor is None else stuck | (_diagonal(self.factor).min() < least)
 
     def sample(self, draws: jax.Array) -> jax.Array:
         """The points of the box for standard normal draws, one in each row."""
@@ -281,8 +281,8 @@ def _reshaped(
     stretch = jnp.exp(jnp.where(condition < jnp.inf, change / (2 * condition), 0))
 
     # The Frobenius norm bounds what the worse half can take away in any direction.
-    room = _MOST_FORGOTTEN * (1 - rates.rank_one - rates.rank_mu)
-    most = room / (rates.rank_mu * jnp.sqrt((halves[1] ** 2).sum()))
+    spare = _MOST_FORGOTTEN * (1 - rates.rank_one - rates.rank_mu)
+    most = spare / (rates.rank_mu * jnp.sqrt((halves[1] ** 2).sum()))
     rates = rates._replace(negative=jnp.minimum(rates.negative, most))
     outer = paths[1][:, None] * paths[1][None] - diagonal(filled[1] * used)
     target = identity + _change(rates, _FACTOR, outer, halves)

@@ -39,13 +39,10 @@ def while_loop(going: Callable[[T], jax.Array], step: Callable[[T], T], first: T
     traced = jax.jit(step)
 
     def loop(pack: Any, unpack: Any) -> T:
-        return unpack(
-            lax.while_loop(
-                lambda packed: going(unpack(packed)),
-                lambda packed: pack(traced(unpack(packed))),
-                pack(first),
-            )
-        )
+        def packed_step(packed: Any) -> Any:
+            return pack(traced(unpack(packed)))
+
+        return unpack(lax.while_loop(lambda p: going(unpack(p)), packed_step, pack(first)))
 
     return by_back_end(lambda: loop(_same, _same), lambda: loop(*_packing(first)))
 

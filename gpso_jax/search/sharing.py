@@ -45,7 +45,7 @@ class Shared(NamedTuple):
     """Whether its points are in the waiting batch."""
     credit: jax.Array
     """The turns that it is owed."""
-    barren: jax.Array
+    steps_without_improvement: jax.Array
     """Its turns since its seat, whose holders build on each other, last gave the best point."""
     idle: jax.Array
     """Its turns since its own leader clearly improved."""
@@ -86,7 +86,7 @@ class Sharing(Searcher):
             filler=self.filler.start(problem, spec, draw.stream()),
             seated=jnp.array([seats.index(seat) == index for index, seat in enumerate(seats)]),
             credit=jnp.zeros(count),
-            barren=jnp.zeros(count),
+            steps_without_improvement=jnp.zeros(count),
             idle=jnp.zeros(count),
             earnings=jnp.zeros(count + 1),
             best=Score.worst((), spec.constrained),
@@ -146,9 +146,11 @@ class Sharing(Searcher):
         best = take(score, score.argbest())
         earnings = kept * state.earnings + gain
         gained = (self._rivals & (gain[:-1] > 0)[None]).any(1)
-        barren = jnp.where(gained, 0, state.barren + state.seated.astype(float))
+        steps = jnp.where(gained, 0, state.steps_without_improvement + state.seated.astype(float))
         return state._replace(
-            barren=barren, earnings=earnings, best=where(best.beats(old), best, old)
+            steps_without_improvement=steps,
+            earnings=earnings,
+            best=where(best.beats(old), best, old),
         )
 
     def _reseated(self, state: Shared) -> Shared:
@@ -160,7 +162,9 @@ class Sharing(Searcher):
         standing = _LEAST_STANDING + (1 - _LEAST_STANDING) * jnp.sqrt(relative)
         standing = jnp.where((rivals & finishing[None]).any(1), _WAITING * standing, standing)
         standing = jnp.where(finishing, 1, standing)
-        share = jnp.maximum(standing / (1 + (state.barren / patience) ** 2), least)
+        share = jnp.maximum(
+            standing / (1 + (state.steps_without_improvement / patience) ** 2), least
+        )
         credit = jnp.minimum(state.credit + share, 2)
         earlier = np.tri(len(credit), k=-1, dtype=bool)
         ahead = jnp.where(earlier, credit[None] >= credit[:, None], credit[None] > credit[:, None])

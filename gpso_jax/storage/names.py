@@ -17,6 +17,9 @@ STORED_AS: dict[str, dict[str, str]] = {
     "Run": {"keeper": ""},
     "BestPoint": {"": "best"},
     "AuditedMean": {"estimate": ""},
+    "Shared": {"steps_without_improvement": "barren"},
+    "Tactics": {"random_branch_direction": "tossing"},
+    "Clearance": {"probe_reach": "room"},
 }
 """For a class, the fields whose stored name is not their own. An empty one is left out of paths.
 The entry for "" is a name that stands before all fields of the class."""

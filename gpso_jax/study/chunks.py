@@ -36,17 +36,17 @@ def laid_out(job: Job, settings: int, runs: int, chunk: int | None, key: Any) ->
         return in_chunks(1)
     if chunk is not None:
         return in_chunks(chunk)
-    room, size = _SHARE * capacity(), problem.space.size
+    available, size = _SHARE * capacity(), problem.space.size
     least = len(job.families) * swarm_bytes(problem, job.population)
     if portable:
         return in_chunks(_SHARE * _USUAL_MEMORY / least)
-    job = in_chunks(room / least)
+    job = in_chunks(available / least)
     # No solver holds more than a matrix of slopes for each particle and probe. If even that fits,
     # a compilation is saved.
     most = least * (1 + size / job.population) * (1 + size + sum(job.problems.counts))
-    while (width := job.slots.shape[1]) > 1 and width * most > room:
+    while (width := job.slots.shape[1]) > 1 and width * most > available:
         needed = program_bytes(lowered(job, key).compile())
-        if needed <= room:
+        if needed <= available:
             break
-        job = in_chunks(0.9 * width * room / needed)
+        job = in_chunks(0.9 * width * available / needed)
     return job

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax.lax import optimization_barrier as once
+from jax.lax import optimization_barrier as barrier
 
 from gpso_jax.algorithms.base import clipped, rows
 from gpso_jax.algorithms.draws import Draws
@@ -25,36 +25,36 @@ ACQUAINTANCES = 8
 def children(space: Space, archive: Archive, count: int, draw: Draws) -> jax.Array:
     """`count` positions within the box."""
     draw = draw.stream("children", (count, space.size))
-    rule, alone, scale, also = once(draw.uniform((4, count)))
+    rule, alone, scale, also = barrier(draw.uniform((4, count)))
     first, second = _winners(archive, count, draw)
     near, other = _neighbours(archive, first, draw)
     crosses, shifts = rule < CROSSED, rule > 1 - SHIFTED
     # Every child is parent + share · (head − tail).
     head, tail = jnp.where(shifts, near, second), jnp.where(shifts & (alone < 0.5), other, first)
-    members = once(jnp.stack([first, head, tail]))
-    parent, head, tail = once(rows(archive.points.position, members))
+    members = barrier(jnp.stack([first, head, tail]))
+    parent, head, tail = barrier(rows(archive.points.position, members))
     scale = jnp.where(shifts, 1.5 * scale - 0.75, 0)
-    share = jnp.where(crosses[:, None], once(_crossover(draw)), scale[:, None])
-    child = once(parent + share * (head - tail))
+    share = jnp.where(crosses[:, None], barrier(_crossover(draw)), scale[:, None])
+    child = barrier(parent + share * (head - tail))
     child = _mutated(space, child, jnp.where(crosses, also < ALSO_MUTATED, ~shifts), draw)
     return clipped(child, space.low[None], space.high[None])
 
 
 def _winners(archive: Archive, count: int, draw: Draws) -> jax.Array:
     """Two rows of the better of two random members: by rank, and then the less crowded."""
-    a, b = once(draw.integers(len(archive.rank), (2, 2, count)))
+    a, b = barrier(draw.integers(len(archive.rank), (2, 2, count)))
     lead = rows(archive.rank, b) - rows(archive.rank, a)
     lonelier = rows(archive.crowding, a) < rows(archive.crowding, b)
-    return once(jnp.where((lead > 0) | (lead == 0) & lonelier, a, b))
+    return barrier(jnp.where((lead > 0) | (lead == 0) & lonelier, a, b))
 
 
 def _neighbours(archive: Archive, members: jax.Array, draw: Draws) -> jax.Array:
     """Two rows of members that are near these on the front."""
-    size, scaled = len(archive.rank), once(archive.scaled.T)
+    size, scaled = len(archive.rank), barrier(archive.scaled.T)
     jumps = 1 + draw.integers(size - 1, (ACQUAINTANCES, 2, len(members)))
-    others = once((members[None, None] + jumps) % size)
+    others = barrier((members[None, None] + jumps) % size)
     gaps = [rows(cost, others) - rows(cost, members)[None, None] for cost in scaled]
-    distance = once(sum(gap**2 for gap in gaps))
+    distance = barrier(sum(gap**2 for gap in gaps))
     return jnp.where(distance <= distance.min(0, keepdims=True), others, 0).max(0)
 
 
@@ -79,6 +79,6 @@ def _mutated(space: Space, position: jax.Array, which: jax.Array, draw: Draws) -
         jump = jnp.where((low < whole + jump) & (whole + jump < high), jump, -jump)
         new = jnp.where(rows(jnp.asarray(space.integer), column), whole + jump, new)
     new = jnp.where(kind < REDRAWN, low + u * (high - low), new)
-    column, new = once((jnp.where(which, column, -1), new))
+    column, new = barrier((jnp.where(which, column, -1), new))
     changes = column[:, None] == jnp.arange(space.size, dtype="int32")[None]
     return jnp.where(changes, new[:, None], position)

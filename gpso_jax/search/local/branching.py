@@ -40,7 +40,8 @@ def branch(
     steepness = jnp.where(fractional, abs(descent.iterate.slopes[0]) / box.unit, 0)
     emphasis = settings.SLOPE_EMPHASIS * finite(steepness / steepness.max())
     weight = jnp.where(fractional, 1 + jnp.where(tactics.by_slope, emphasis, 0), 0)
-    chosen, upward, rise = tree.choose(x, weight, tactics.diving, tactics.tossing, draw)
+    rules = tactics.diving, tactics.random_branch_direction
+    chosen, upward, rise = tree.choose(x, weight, *rules, draw)
     tree = tree.push(tree.cut(x, chosen, ~upward), cost, cost + rise, splits)
 
     # With every integer whole, fix them and finish the real variables.

@@ -39,7 +39,7 @@ class Clearance(NamedTuple):
     kept: jax.Array
     """Which constraints have done so."""
     correction: jax.Array
-    room: jax.Array
+    probe_reach: jax.Array
     """How far the last probes went towards each."""
     misses: jax.Array
 
@@ -81,9 +81,9 @@ class Clearance(NamedTuple):
         descent, verdict = where(again, (retried, going), (reviewed, verdict))
 
         steps = jnp.where(box.integer, 0, (stencil.points - stencil.centre[None]).sum(0)) / box.unit
-        room = (descent.iterate.slopes[1:] * steps[None]).max(1, initial=0)
+        reach = (descent.iterate.slopes[1:] * steps[None]).max(1, initial=0)
         misses = jnp.where(verdict.failed | verdict.finished, 0, misses)
-        return Clearance(kept, correction, _OVERSHOOT * room, misses), descent, verdict
+        return Clearance(kept, correction, _OVERSHOOT * reach, misses), descent, verdict
 
     def planned(
         self,
@@ -95,7 +95,7 @@ class Clearance(NamedTuple):
         """The next trial, inside the constraints that have no tolerance."""
         x, values, slopes = descent.iterate
         rounding = 4 * float(np.finfo(x.dtype).eps) * dot(abs(slopes[1:]), abs(x) / box.unit)
-        margin = jnp.where(self.kept, self.correction + self.room + rounding, 0)
+        margin = jnp.where(self.kept, self.correction + self.probe_reach + rounding, 0)
         moved = Linear(x, values.at[1:].add(margin), slopes)
         return descent._replace(iterate=moved).planned(box, bounds, constraints)
 

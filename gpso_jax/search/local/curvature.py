@@ -57,10 +57,10 @@ class Pairs(NamedTuple):
 
     @classmethod
     def none(cls, size: int) -> "Pairs":
-        """No curvature yet, with room for as many pairs as suit `size` coordinates."""
-        room = min(settings.PAIRS_PER_COORDINATE * size, settings.MOST_PAIRS)
-        rows = jnp.zeros((room, size))
-        return cls(rows, rows, jnp.zeros((room, room)), jnp.zeros((), rows.dtype), jnp.int32(0))
+        """No curvature yet, with places for as many pairs as suit `size` coordinates."""
+        places = min(settings.PAIRS_PER_COORDINATE * size, settings.MOST_PAIRS)
+        rows = jnp.zeros((places, size))
+        return cls(rows, rows, jnp.zeros((places, places)), jnp.zeros((), rows.dtype), jnp.int32(0))
 
     def times(self, rows: jax.Array, otherwise: jax.Array) -> jax.Array:
         """H·v for each row v. `otherwise` stands for γ while there is none."""

@@ -176,12 +176,12 @@ class Polish(Searcher):
         size, nodes = len(state.neighbours), state.nodes + over.astype(jnp.int32)
         tree, ends, exhausted = state.tree, over, jnp.bool_(True)
         if space.integer.any():
-            tree, waiting = tree.pop(cutoff, over)
+            tree, any_open = tree.pop(cutoff, over)
             integers = min(int(space.integer.sum()), size)
             limit = settings.NODES_PER_ROUND[0] + state.round.tactics.effort * integers
             ends, exhausted = (
-                materialize_bools(over & ~(waiting & (nodes.astype(float) < limit))),
-                ~waiting,
+                materialize_bools(over & ~(any_open & (nodes.astype(float) < limit))),
+                ~any_open,
             )
         # Blocks overlap by a little, so that their edges shift from one pass to the next.
         block = (state.round.offset + size - 1) % space.size, size

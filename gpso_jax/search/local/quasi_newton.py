@@ -20,7 +20,7 @@ from gpso_jax.search.local.rounds import History, Round, first_round, next_round
 from gpso_jax.search.local.settings import Odds
 from gpso_jax.search.local.slopes import Linear
 from gpso_jax.search.local.termination import longest_descent
-from gpso_jax.search.local.walk import Outcome, Walk
+from gpso_jax.search.local.walk import Progress, Walk
 
 
 class Walking(NamedTuple):
@@ -62,18 +62,18 @@ class QuasiNewton(Searcher):
         box, constraints = state.round.box(space), Constraints.of(problem, self.counts)
         table, history = batch.answer.table(problem.maximize), state.history.seeing(batch.best)
         old, found, complete = _measured(problem, state.walk, box, table)
-        walk, outcome = materialize_bools(old.judged(table, complete, box, constraints))
+        walk, progress = materialize_bools(old.judged(table, complete, box, constraints))
         s, y, direct = old.secant(found, box)
-        over = materialize_bools(_is_over(old, found, outcome, direct, history, state.round))
+        over = materialize_bools(_is_over(old, found, progress, direct, history, state.round))
 
-        forget = over | outcome.stalled & (old.stalls + 1 == settings.STALLS_TO_FORGET)
-        pairs = state.pairs.updated(s, y, outcome.accepted & (old.length > 0), forget)
+        forget = over | progress.stalled & (old.stalls + 1 == settings.STALLS_TO_FORGET)
+        pairs = state.pairs.updated(s, y, progress.accepted & (old.length > 0), forget)
         walk = when(
-            outcome.accepted,
-            lambda: old.onward(found, outcome.gain, direct, pairs, box, constraints),
+            progress.accepted,
+            lambda: old.onward(found, progress.gain, direct, pairs, box, constraints),
             walk,
         )
-        walk = where(outcome.stalled, walk.in_doubt(box, draw.uniform(())), walk)
+        walk = where(progress.stalled, walk.in_doubt(box, draw.uniform(())), walk)
 
         whole = jnp.int32(0), space.size
         after, round_, _ = next_round(
@@ -99,14 +99,19 @@ def _measured(
 
 
 def _is_over(
-    walk: Walk, found: Linear, outcome: Outcome, direct: jax.Array, history: History, round_: Round
+    walk: Walk,
+    found: Linear,
+    progress: Progress,
+    direct: jax.Array,
+    history: History,
+    round_: Round,
 ) -> jax.Array:
     """Whether a descent has converged, has had its share of steps, or cannot beat the incumbent."""
     cutoff, trailing = history.cutoff(round_), history.idle > walk.age
     promise = settings.WARY_DOUBT * abs(dot(walk.iterate.slopes[0], walk.step))
-    hopeless = outcome.accepted & direct & (walk.age > 2) & (found.values[0] - promise > cutoff)
-    hopeless |= outcome.stalled & (walk.iterate.values[0] > cutoff)
-    converged = outcome.stalled & (walk.stalls + 1 >= settings.MOST_LINE_STALLS)
+    hopeless = progress.accepted & direct & (walk.age > 2) & (found.values[0] - promise > cutoff)
+    hopeless |= progress.stalled & (walk.iterate.values[0] > cutoff)
+    converged = progress.stalled & (walk.stalls + 1 >= settings.MOST_LINE_STALLS)
     # A step here costs no quadratic program, so a descent may be twice as long.
     long = walk.age > 2 * longest_descent(len(found.x))
-    return outcome.undefined | converged | long | hopeless & trailing
+    return progress.undefined | converged | long | hopeless & trailing

@@ -29,7 +29,7 @@ class Tactics(NamedTuple):
     spacing: jax.Array
     """Stretches the finite differences."""
     diving: jax.Array
-    tossing: jax.Array
+    random_branch_direction: jax.Array
     trusting: jax.Array
     by_slope: jax.Array
     effort: jax.Array
@@ -48,7 +48,7 @@ class Tactics(NamedTuple):
         return cls(
             spacing=jnp.where(width < odds.wide, settings.WIDE_DIFFERENCE / eps**0.5, usual),
             diving=rule < odds.dive,
-            tossing=rule < odds.dive + odds.toss,
+            random_branch_direction=rule < odds.dive + odds.toss,
             trusting=trust < odds.trust,
             by_slope=slope < odds.by_slope,
             effort=least + (most - least) * effort**2,

@@ -30,12 +30,12 @@ class Tree(NamedTuple):
     @classmethod
     def root(cls, low: jax.Array, high: jax.Array, integers: int) -> "Tree":
         """A tree with no branches."""
-        room, dtype = min(8 * integers + 1, settings.MOST_OPEN_NODES), low.dtype
+        capacity, dtype = min(8 * integers + 1, settings.MOST_OPEN_NODES), low.dtype
         return cls(
             node=root_node(low, high, low),
             parent=jnp.full((), -jnp.inf, dtype),
-            open_nodes=jnp.zeros((room, 4, len(low)), dtype),
-            costs=jnp.full((room, 2), jnp.inf, dtype),
+            open_nodes=jnp.zeros((capacity, 4, len(low)), dtype),
+            costs=jnp.full((capacity, 2), jnp.inf, dtype),
             pseudo_costs=jnp.zeros((2, 2, len(low)), dtype),
         )
 
@@ -62,11 +62,11 @@ class Tree(NamedTuple):
         )
 
     def choose(
-        self, x: jax.Array, weight: jax.Array, diving: jax.Array, tossing: jax.Array, draw: Any
+        self, x: jax.Array, weight: jax.Array, diving: jax.Array, at_random: jax.Array, draw: Any
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Which coordinate to branch on, whether to go up first, and the other side's rise.
 
-        Only coordinates with some `weight` are candidates.
+        Only coordinates with some `weight` are candidates. The direction may be `at_random`.
         """
         totals, counts = self.pseudo_costs
         usual = totals.sum() / jnp.maximum(counts.sum(), 1)
@@ -83,7 +83,7 @@ class Tree(NamedTuple):
         priority = jnp.where(diving, fraction, jnp.sqrt(down * up)) * (1 + noise / 2)
         index = lax.argmax(weight * priority, 0, jnp.int32)
         chosen = (weight > 0) & (jnp.arange(len(x), dtype=jnp.int32) == index)
-        upward = diving | jnp.where(tossing, coin < fraction, up < down)
+        upward = diving | jnp.where(at_random, coin < fraction, up < down)
         chosen, upward = materialize_bools((chosen, upward))
         return chosen, upward, jnp.where(chosen, jnp.where(upward, rises[0], rises[1]), 0).sum()
 

@@ -23,7 +23,7 @@ from gpso_jax.search.local.termination import is_negligible
 from gpso_jax.search.local.trust_region import reach
 
 
-class Outcome(NamedTuple):
+class Progress(NamedTuple):
     """What a batch meant for a walk."""
 
     accepted: jax.Array
@@ -76,7 +76,7 @@ class Walk(NamedTuple):
 
     def judged(
         self, table: jax.Array, complete: jax.Array, box: Box, constraints: Constraints
-    ) -> tuple["Walk", Outcome]:
+    ) -> tuple["Walk", Progress]:
         """The walk after the values of a batch, as far as the line search decides it."""
         merits = merit(table, self.penalties, constraints)
         known = jnp.stack([self.iterate.values, self.previous])
@@ -96,7 +96,7 @@ class Walk(NamedTuple):
         walk = where(searching, self._trying(box, length, searched=True), self)
         failed = jnp.where(shorter, tried[-1], self.length)
         walk = walk._replace(line=jnp.where(shorter | rejected, failed / 2, walk.line))
-        return walk, Outcome(accepted, gain, stalled, rejected & forced)
+        return walk, Progress(accepted, gain, stalled, rejected & forced)
 
     def secant(self, found: Linear, box: Box) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The pair s and y of the step to `found`, and whether α = 1 would have served for it."""
