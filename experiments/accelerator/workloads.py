@@ -90,7 +90,8 @@ WORKLOADS = {
     "default": Workload(solved(partial(rugged, 20)), 100, 100),
     "constrained": Workload(solved(partial(gpso.suites.example, "3")), 276, 276),
     "stochastic": Workload(solved(noisy, lanes=1), 35),
-    "pareto": Workload(front, 333, 333),
+    "surrogate": Workload(solved(partial(gpso.suites.example, "3*"), gpso.Surrogate(), 1), 2979),
+    "pareto": Workload(front, 332, 332),
 }
 PEERS = {
     "evosax-pso": Workload(partial(evosax_runs, "PSO", 100, RUNS), 8),

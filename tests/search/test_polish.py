@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpso_jax as gpso
+from gpso_jax.backend import branching
 
 
 @pytest.mark.parametrize("name", [pytest.param("2", marks=pytest.mark.slow), "3"])
@@ -99,3 +100,15 @@ def test_more_coordinates_than_one_block_are_all_polished():
         lambda x: jnp.sum((x - centre) ** 2), gpso.Real(-2, 2, shape=200), key=0, iterations=300
     )
     np.testing.assert_allclose(result.x, centre, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_form_for_accelerators_solves_a_process_design_in_32_bits(float32, monkeypatch):
+    problem = gpso.suites.example("3")
+    monkeypatch.setattr(branching, "ACCELERATOR_FORM", True)
+    jax.clear_caches()  # Traces hold the form that they were made in.
+    try:
+        results = [gpso.solve(problem, key=key, max_evaluations=20_000) for key in range(5)]
+    finally:
+        jax.clear_caches()
+    assert all(result.feasible and result.fun <= problem.optimum + 1e-4 for result in results)
