@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
+from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from gpso_jax.backend.sums import with_folded_sums
 from gpso_jax.problem.answers import info_of
@@ -41,6 +42,8 @@ class _Form(NamedTuple):
     data: tuple[Any, ...]
     points: tuple[Any, ...]
     structure: Any
+    mesh: Any
+    """That of an enclosing `shard_map`, which the types in a program mention."""
 
 
 def current(functions: Functions, space: Space | None = None) -> Functions:
@@ -74,7 +77,7 @@ def full_precision() -> AbstractContextManager[Any]:
 def evaluate(functions: Functions, points: Any, task: Task) -> Any:
     """The functions' answer for traced points."""
     data, (leaves, structure) = jax.tree.leaves(functions), jax.tree.flatten(points)
-    form = _Form(task, types_of(data), types_of(leaves), structure)
+    form = _Form(task, types_of(data), types_of(leaves), structure, get_abstract_mesh())
     program, shapes = _checked_trace(functions, form)
     run = jax.jit(jaxpr_as_fun(without_wrapping(program)))
     return jax.tree.unflatten(jax.tree.structure(shapes), with_folded_sums(run, *data, *leaves))
@@ -115,7 +118,7 @@ def _trace(functions: Functions, form: _Form) -> tuple[Any, Any, bool]:
         chosen = partial(bound, returned=returned) if guard is None else partial(bound.guard, guard)
         return chosen(jnp, jax.tree.unflatten(form.structure, leaves), batch)
 
-    with full_precision():
+    with full_precision(), use_abstract_mesh(form.mesh):
         inputs = (stand_ins(form.data), stand_ins(form.points))
         program, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
     return detached(program), shapes, bool(returned) and info_of(returned[0]) is not None
