@@ -29,8 +29,8 @@ class CMAES(Algorithm):
     """Active CMA-ES with diagonal decoding, and a margin that keeps integers from freezing.
 
     Each step samples the population from a normal distribution, moves the mean toward the better
-    half, and stretches the distribution along the steps that paid. It starts at the best of the
-    starting points.
+    half, and stretches the distribution along the steps that paid. It starts at `x0`, or else at
+    the best of the starting points.
 
     Args:
         sigma: The first standard deviation, as a share of each range.

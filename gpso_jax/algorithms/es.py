@@ -30,8 +30,8 @@ class Memory(NamedTuple):
 class ES(Algorithm):
     """Evaluates pairs θ ± σ·ε, and gives the gradient mean(u·ε) to an Optax optimizer.
 
-    u is a point's rank, centred to lie between −1/2 and 1/2. θ starts at the best of the starting
-    points. In an odd population, the last point is θ itself.
+    u is a point's rank, centred to lie between −1/2 and 1/2. θ starts at `x0`, or else at the
+    best of the starting points. In an odd population, the last point is θ itself.
 
     Args:
         optimizer: An Optax optimizer, whose steps are shares of each range. None is `adam(0.01)`.

@@ -25,8 +25,8 @@ _OURS = {"population_size": "population=", "solution": "the problem's space"}
 def from_evosax(cls: type, **params: Any) -> Algorithm:
     """An evosax algorithm for `solve` and `sweep`, with bounds, integers and constraints.
 
-    It works in coordinates that run from −2 to 2 across the box. One with a mean starts at the best
-    of the starting points, and one with a population at all of them.
+    It works in coordinates that run from −2 to 2 across the box. One with a mean starts at `x0`, or
+    else at the best of the starting points. One with a population starts at all of them.
 
     Args:
         cls: A class from `evosax.algorithms`.
@@ -102,7 +102,8 @@ class Adapter(Algorithm):
         fitness = _fitness(swarm, memory)
         starts = (unfolded(swarm.position, low, high, bend) - middle) / jnp.where(unit > 0, unit, 1)
         told = strategy.tell(draw.key(), memory.asked, fitness, memory.state, params)[0]
-        fresh = _start(strategy, params, draw.key(), starts, fitness)
+        is_leader = (swarm.position == swarm.leader[None]).all(1)
+        fresh = _start(strategy, params, draw.key(), starts, fitness, is_leader)
         fresh = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), fresh, told)
         asked, state = strategy.ask(draw.key(), where(starting, fresh, told), params)
 
@@ -166,10 +167,18 @@ def _breaks_down(strategy: Any, shape: tuple[int, int]) -> bool:
         return not compiled()
 
 
-def _start(strategy: Any, params: Any, key: jax.Array, points: jax.Array, fitness: Any) -> Any:
-    """evosax's first state, from evaluated points."""
+def _start(
+    strategy: Any,
+    params: Any,
+    key: jax.Array,
+    points: jax.Array,
+    fitness: Any,
+    is_leader: Any = False,
+) -> Any:
+    """evosax's first state, from evaluated points. A mean starts at the leader."""
     if hasattr(strategy, "get_population"):
         return strategy.init(key, points, fitness, params)
+    fitness = jnp.where(is_leader, -jnp.inf, fitness)
     if hasattr(strategy, "num_populations"):
         best = jnp.argsort(fitness)[: strategy.num_populations]
         return strategy.init(key, rows(points, best), params)

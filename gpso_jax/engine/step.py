@@ -122,7 +122,13 @@ def _update_with_noise(
     observe = partial(searcher.observe, problem, run.state, batch, context, run.draws("step"))
     state = when(~auditing, observe, run.state)
 
-    tally = audit.tally.added(batch.answer.table())
+    rows = batch.answer.table()
+    if not problem.host:  # The table of trials counts a host function's.
+        left_out = ~jnp.isfinite(rows).all(1)
+        if problem.guarded:  # A point that was ruled out has no value, but a distance for its cost.
+            left_out &= jnp.isfinite(rows[:, 0]) | (batch.score.cost == jnp.inf)
+        run = replace(run, failures=run.failures + left_out.sum(dtype=jnp.int32))
+    tally = audit.tally.added(rows)
     audit = audit._replace(tally=where(auditing, tally, audit.tally))
     found, over = BestPoint.of_audit(problem, audit, run.counts[0]), steps == audit.until
     best = where(auditing & (over | (audit.tally.calls >= FEWEST_CALLS)), found, run.best)

@@ -16,6 +16,7 @@ from gpso_jax.problem.outputs import Outputs
 from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.space import Space
 from gpso_jax.problem.start import flatten
+from gpso_jax.table import inert_cell, plain_cell
 
 _ROUNDING = 1e-12
 """The relative error that a number may have after its way through a text file."""
@@ -127,8 +128,11 @@ def _labels_like(labels: Sequence[Any], cell: Any) -> list[Any]:
     if is_missing(cell) or (isinstance(cell, float) and math.isnan(cell)):
         unreadable = [label for label in labels if str(label) in _READ_AS_MISSING]
         return sorted(unreadable, key=lambda label: label is not None)
-    same = [label for label in labels if type(label) is type(cell) and str(label) == str(cell)]
-    same += [label for label in labels if str(label) in (str(cell), str(cell).removeprefix("'"))]
+    text, texts = str(plain_cell(cell)), [str(plain_cell(label)) for label in labels]
+    same = [
+        label for label, own in zip(labels, texts, strict=True) if text in (own, inert_cell(own))
+    ]
+    same.sort(key=lambda label: type(label) is not type(cell))
     return same + [x for x in labels if math.isclose(_float(x), _float(cell), rel_tol=_ROUNDING)]
 
 

@@ -54,6 +54,14 @@ class TrialRecord:
         """A record without an answer."""
         return cls(vector, keys_of(vector[None])[0], seed)
 
+    @property
+    def is_failure(self) -> bool:
+        """Whether the call failed, or is left out of a stochastic problem's means."""
+        if self.seed is None or self.outputs is None:
+            return self.failure is not None
+        value, ineq, eq = self.outputs
+        return not (np.isfinite(value).all() and (ineq < np.inf).all() and np.isfinite(eq).all())
+
     def rank(self, problem: Problem) -> tuple[float, float]:
         """The violation beyond the tolerance and then the cost, as a `Score` has them."""
         if self.outputs is None or not np.isfinite(self.outputs.value).all():

@@ -202,7 +202,7 @@ class TrialTable:
         if record.number:
             self.pending.pop(record.number, None)
             self.evaluations += 1
-            self.failures += record.failure is not None
+            self.failures += record.is_failure
         if record.seed is None:
             # Of several answers at one point, which `Optimizer.add` allows, the best stands.
             other = self._by_key.setdefault(record.key, record)

@@ -38,7 +38,7 @@ def report(
     If `nfev` is traced, `most_nfev` is a bound on it.
     """
     fields["method_bytes"] = encoded(setup.method(problem))
-    fields.setdefault("failures", table.failures if table else 0)
+    fields.setdefault("failures", table.failures if table else run.failures)
     result: Any
     if problem.objectives is None:
         result, vectors = result_of(problem, run, status, **fields), run.best.vector

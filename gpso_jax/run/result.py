@@ -98,7 +98,10 @@ class Result(Reported):
     history: Any
     """The best feasible value after each iteration, infinitely bad until there is one."""
     failures: Any
-    """The evaluations that raised and were skipped, or that timed out."""
+    """The evaluations that raised and were skipped, or that timed out.
+
+    If the problem is stochastic, also those left out of the means for a NaN or an infinity.
+    """
     error: Any = 0.0
     """The standard error of `fun` if the problem is stochastic, else 0. NaN before any estimate."""
     ineq: Any = None

@@ -109,6 +109,7 @@ class Session:
                 error.result = self.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
             raise
         _warn_if_rounded_flat(self.now.seen)
+        _warn_if_calls_left_out(self.now.seen)
         return self.result(self.status())
 
     def close(self) -> None:
@@ -178,6 +179,17 @@ def stays_on_cpu(problem: Problem, options: Options) -> bool:
     """Whether the search is too fine-grained for an accelerator, and the user has chosen none."""
     chosen = options.devices is not None or jax.config.values["jax_default_device"] is not None
     return problem.host or (problem.space.model is not None and not chosen)
+
+
+def _warn_if_calls_left_out(seen: Run) -> None:
+    tally = seen.audit and seen.audit.tally
+    if tally and tally.answers < tally.calls and seen.best.score.feasible:
+        warnings.warn(
+            f"{tally.calls - tally.answers:.0f} of the {tally.calls:.0f} calls that judged x "
+            "failed or gave NaN or infinity, and are left out of its means. If failing is itself a "
+            "cost, return that cost.",
+            stacklevel=callers_level(),
+        )
 
 
 def _warn_if_rounded_flat(seen: Run) -> None:

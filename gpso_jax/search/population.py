@@ -12,7 +12,7 @@ from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.engine.searcher import Batch, Candidate, SearchContext, Searcher, StartSpec
 from gpso_jax.problem.problem import Problem
-from gpso_jax.problem.pytree import pytree, static, take
+from gpso_jax.problem.pytree import pytree, static, take, where
 from gpso_jax.problem.ranking import Score
 
 
@@ -41,6 +41,9 @@ class Population(Searcher):
         space, position = problem.space, spec.positions(self.particles, draw)
         swarm = Swarm.at(position, space.low, space.high, spec.iterations, spec.constrained)
         swarm = replace(swarm, whole=space.integer.tobytes())
+        if spec.given and self.algorithm._centred:
+            given = ~jnp.isnan(spec.x0[: self.particles, 0])
+            swarm = replace(swarm, improved=swarm.improved.at[: len(given)].set(given))
         return Flock(swarm, jax.tree.map(_strongly_typed, self.algorithm.init(swarm)))
 
     def suggest(self, problem: Problem, state: Flock) -> jax.Array:
@@ -54,7 +57,21 @@ class Population(Searcher):
             batch = batch.only(batch.as_suggested)  # It learns from its own samples alone.
         elif batch.as_suggested is not None:
             swarm = replace(swarm, position=batch.position)
-        return self.moved(Flock(swarm.select(batch.score), state.memory), context.best, draw)
+        return self.moved(
+            Flock(self.selected(swarm, batch.score), state.memory), context.best, draw
+        )
+
+    def selected(self, swarm: Swarm, score: Score) -> Swarm:
+        """`swarm.select`. A strategy with one centre is first led by the best point of `x0`.
+
+        Until the first selection, `improved` marks those points.
+        """
+        after = swarm.select(score)
+        if not self.algorithm._centred:
+            return after
+        given = (swarm.iteration == 0) & swarm.improved & (score.cost < jnp.inf)
+        best = where(given, score, Score.worst(given.shape, score.excess is not None)).argbest()
+        return replace(after, leader=where(given.any(), take(swarm.position, best), after.leader))
 
     def moved(self, state: Flock, best: Candidate, draw: Draws) -> Flock:
         """The state after the algorithm's move, from a swarm that has just selected."""

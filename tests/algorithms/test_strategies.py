@@ -130,3 +130,15 @@ def test_bad_input_is_named():
         gpso.ES(optax.adam)
     with pytest.raises(ValueError, match="population must be at least 2"):
         gpso.minimize(abs, gpso.Real(0, 1), algorithm=gpso.CMAES(), key=0, population=1)
+
+
+@pytest.mark.parametrize("name", ["CMAES", "ES", pytest.param("SNES", marks=pytest.mark.slow)])
+def test_a_centre_starts_at_the_best_of_x0_although_other_points_are_better(name):
+    if name == "SNES":
+        source = pytest.importorskip("evosax.algorithms").SNES
+        algorithm = gpso.from_evosax(source, std_init=0.004)
+    else:
+        algorithm = getattr(gpso, name)(sigma=0.001)
+    state = gpso.init(gpso.Real(-5, 5), algorithm, key=0, x0=[4.0, 3.0])
+    points = gpso.ask(gpso.tell(state, abs(gpso.ask(state))))
+    np.testing.assert_allclose(points, 3, atol=0.05)

@@ -1,14 +1,18 @@
 """Every point that the product gives, it takes back."""
 
 import copy
+import io
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 from gpso_jax import Choice, Problem, Real
+from gpso_jax.host.known import known_records
 from gpso_jax.problem.space import Space
 from gpso_jax.problem.start import starting_vectors
+from gpso_jax.table import Table
 
 
 @pytest.mark.parametrize(
@@ -77,3 +81,14 @@ def test_a_seed_does_not_fill_another_parameter_in_silence():
         problem(lambda x, data, weight=1: x, args=3.0)
     for fun in (lambda x, seed=0: x, lambda x, s: x, lambda x, rng=None, n=3: x, lambda *a: 0):
         problem(fun)
+
+
+def test_a_log_that_went_through_csv_gives_back_its_labels():
+    labels = [np.array([1.0, 1 / 3]), np.array([1.0, 0.333333333]), (8, 8), "a;-b", "=c", np.int8]
+    problem = Problem(
+        lambda v: v["x"], {"x": Real(0, 1, step=0.01), "c": Choice(labels)}, host=True
+    )
+    rows = [{"c": label, "x": 0.07, "fun": index} for index, label in enumerate(labels)]
+    frame = pd.read_csv(io.StringIO(Table(rows).to_csv()))
+    found = [record.vector.tolist() for record in known_records(problem, frame)]
+    assert found == [[index, 7] for index in range(len(labels))]

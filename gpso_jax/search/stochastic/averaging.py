@@ -2,9 +2,11 @@
 
 Ranks under one scenario lead to the best median, not the best mean. So a generation's points are
 evaluated again, step after step, before they are ranked. The recommended point is a running mean
-of the generations' centres, after Polyak and Juditsky.
+of the generations' centres, after Polyak and Juditsky. The labels of a `Choice` are never averaged:
+they and `x0` are compared with that point in `contest.py`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +21,7 @@ from gpso_jax.problem.problem import Problem
 from gpso_jax.problem.pytree import pytree, take, where
 from gpso_jax.problem.ranking import Score
 from gpso_jax.search.population import Flock
+from gpso_jax.search.stochastic.contest import Contest, is_choice
 from gpso_jax.search.stochastic.lagrangian import Lagrangian
 from gpso_jax.search.stochastic.ledger import Ledger, Scatter
 from gpso_jax.search.stochastic.pace import Pace, agreement
@@ -31,6 +34,10 @@ _LAGGING = 0.85
 """The running mean forgets faster once the centre beats it in this share of the generations."""
 _MARGIN = 2.5
 """The standard errors by which the search aims inside a noisy inequality."""
+_JOINT_SHARE, _JOINT_SHARE_OF_LABELS = 1 / 2, 1 / 3
+"""The share of the run in which the search chooses labels; the second if there is nothing else."""
+_JOINT_STEPS = 300
+"""It does so for at most this many steps for each variable."""
 _SETTLING = 6
 """The last steps, in which the recommended point is only moved onto its constraints."""
 
@@ -63,6 +70,7 @@ class Averaged(NamedTuple):
     scatter: Scatter
     lagrangian: Lagrangian
     projection: Projection
+    contest: Contest | None
 
 
 @pytree
@@ -85,14 +93,62 @@ class Averaging(Searcher):
             scatter=Scatter.unknown(self.inner.size, constraints),
             lagrangian=Lagrangian(*jnp.zeros((4, constraints))),
             projection=Projection.unknown(constraints, problem.space.size),
+            contest=Contest.of(problem.space, spec, self.size(problem)),
         )
 
     def suggest(self, problem: Problem, state: Averaged) -> jax.Array:
-        return jnp.concatenate([self.leader(state).position[None], self.inner.suggest(state.flock)])
+        recommended, contest = _recommended(state), state.contest
+        rows = jnp.concatenate([recommended[None], self.inner.suggest(state.flock)])
+        if contest is None:
+            return rows
+        rows = jnp.where((contest.labels_fixed & is_choice(problem.space))[None], rows[:1], rows)
+        challengers = contest.positions(problem.space, recommended, len(rows))
+        return jnp.where(contest.is_due, challengers, rows)
 
     def observe(
         self, problem: Problem, state: Averaged, batch: Batch, context: SearchContext, draw: Draws
     ) -> Averaged:
+        searched = partial(self._searched, problem, state, batch, context, draw)
+        if state.contest is None:
+            return searched()
+        space, contest, position = problem.space, state.contest, _recommended(state)
+        compared = contest.compared(space, position, batch.answer.table(problem.maximize))
+        state = when(~contest.is_due, searched, state)
+        contest = where(contest.is_due, compared, contest)
+        feasible = contest.standing.is_feasible(problem, state.scatter.variance, batch.counts[0])
+        contest, position = contest.relabelled(space, _recommended(state), feasible)
+        contest = contest.scheduled(space, position, feasible, take(batch.score, 0).feasible)
+        share = _JOINT_SHARE_OF_LABELS if is_choice(space).all() else _JOINT_SHARE
+        is_late = state.steps > share * (state.steps + context.remaining)
+        is_late |= state.steps > _JOINT_STEPS * space.size
+        settling = (
+            (sum(batch.counts) > 0) & (context.remaining >= 0) & (context.remaining <= _SETTLING)
+        )
+        contest = contest._replace(
+            labels_fixed=contest.labels_fixed | is_late, is_due=contest.is_due & ~settling
+        )
+        return state._replace(contest=contest, average=state.average._replace(position=position))
+
+    def leader(self, state: Averaged) -> Candidate:
+        position, contest = _recommended(state), state.contest
+        if contest is not None:
+            position = jnp.where(contest.winner < 0, position, contest.starts[contest.winner])
+        return Candidate(position, Score.worst((), len(state.scatter.variance) > 0))
+
+    def at_leader(self, problem: Problem, state: Averaged, values: jax.Array) -> jax.Array:
+        """The leader's value and constraints, given those of the first row."""
+        contest = state.contest
+        if contest is None:
+            return values
+        labels = len(contest.standing.gap) - len(contest.starts)
+        own = take(contest.standing, labels + jnp.maximum(contest.winner, 0))
+        value = values[0] + (-own.gap if problem.maximize else own.gap)
+        return jnp.where(contest.winner < 0, values, jnp.append(value, own.constraints))
+
+    def _searched(
+        self, problem: Problem, state: Averaged, batch: Batch, context: SearchContext, draw: Draws
+    ) -> Averaged:
+        """The state after a step that evaluated the generation."""
         values = batch.answer.table(problem.maximize)
         state = state._replace(ledger=state.ledger.added(values), steps=state.steps + 1)
         constrained, last = sum(batch.counts) > 0, jnp.zeros(())
@@ -113,10 +169,6 @@ class Averaging(Searcher):
             projection=projection, average=state.average._replace(position=position)
         )
 
-    def leader(self, state: Averaged) -> Candidate:
-        position = clipped(state.average.position, state.flock.swarm.low, state.flock.swarm.high)
-        return Candidate(position, Score.worst((), len(state.scatter.variance) > 0))
-
     def _renewed(
         self, problem: Problem, state: Averaged, batch: Batch, context: SearchContext, draw: Draws
     ) -> Averaged:
@@ -133,9 +185,14 @@ class Averaging(Searcher):
 
         centre, average = self.inner.centre(flock), state.average
         beaten = take(score, 1).beats(take(score, 0)) | ~ledger.sound[0]
-        if batch.counts[0] and space.integer.any():
-            # A mean of points with other integers need not be feasible.
-            moved = (space.integer & (jnp.round(centre) != jnp.round(average.position))).any()
+        choice = is_choice(space)
+        if state.contest is not None and choice.any():
+            follows = beaten & ~state.contest.labels_fixed
+            labels = jnp.round(jnp.where(follows, centre, average.position))
+            centre = jnp.where(choice, jnp.clip(labels, space.lower, space.upper), centre)
+        # A mean of points with other labels, or other integers under inequalities, means nothing.
+        if (jumping := space.integer if batch.counts[0] else choice).any():
+            moved = (jumping & (jnp.round(centre) != jnp.round(average.position))).any()
             average = average._replace(steps=jnp.where(moved & beaten, 0, average.steps))
         return state._replace(
             flock=self.inner.widened(flock, pace.least),
@@ -160,6 +217,10 @@ class Averaging(Searcher):
         lagrangian = state.lagrangian.updated(means[2, 1:], sound, doubt, reach, inequalities)
         scatter = state.scatter.moved()
         return state._replace(projection=projection, lagrangian=lagrangian, scatter=scatter), means
+
+
+def _recommended(state: Averaged) -> jax.Array:
+    return clipped(state.average.position, state.flock.swarm.low, state.flock.swarm.high)
 
 
 def _score(problem: Problem, state: Averaged, batch: Batch, means: jax.Array) -> Score:

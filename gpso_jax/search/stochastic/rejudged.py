@@ -55,7 +55,9 @@ class Rejudged:
         kept = Score.worst((count,), score.excess is not None)
         if self.size > 1 + count:
             kept = take(score, jnp.s_[1 + count :])
-        swarm = replace(swarm, score=kept).select(take(score, jnp.s_[1 : 1 + count]))
+        swarm = self.population.selected(
+            replace(swarm, score=kept), take(score, jnp.s_[1 : 1 + count])
+        )
         # Schedules count moves, and a move takes ever more steps.
         moves = jnp.minimum(swarm.iteration.astype(float) / progress, 2.0**30)
         swarm = replace(swarm, iterations=jnp.ceil(moves).astype(jnp.int32))

@@ -1,5 +1,6 @@
 """Lanes for a stochastic problem. They meet the same scenarios, so luck favours none of them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -67,9 +68,13 @@ class Rivals(Searcher):
         answered = state.answered + gain * (whole.astype(float) - state.answered)
         change = (gain / answered)[:, None] * (values - state.standing)
         standing = state.standing + jnp.where(whole[:, None], change, 0)
-        value, split = jnp.where(answered > 0.5, standing[:, 0], jnp.nan), 1 + batch.counts[0]
-        ahead = score(problem, Outputs(value, standing[:, 1:split], standing[:, split:])).argbest()
         lanes = jax.vmap(one)(state.lanes, batches, self._numbers)
+        means, split = (
+            jax.vmap(partial(self.inner.at_leader, problem))(lanes, standing),
+            1 + batch.counts[0],
+        )
+        value = jnp.where(answered > 0.5, means[:, 0], jnp.nan)
+        ahead = score(problem, Outputs(value, means[:, 1:split], means[:, split:])).argbest()
         return Race(lanes, standing, answered, state.steps + 1, ahead)
 
     def leader(self, state: Race) -> Candidate:

@@ -112,3 +112,43 @@ def test_lanes_find_the_better_of_two_valleys_more_often():
 
     one, many = (runs(cost, Real(-5, 5, 2), count=24, evaluations=40_000, lanes=k) for k in (1, 12))
     assert (many.x[:, 0] > 2).sum() > (one.x[:, 0] > 2).sum()
+
+
+MEANS = np.array([0.3, 2, 1.5, 0.2, 2, 1.8, 2.5, 0, 2.2, 0.4])
+
+
+@pytest.mark.slow
+def test_labels_are_compared_and_not_averaged():
+    def cost(label, key):
+        return (jnp.asarray(MEANS) + jax.random.normal(key, (10,)))[label]
+
+    found = runs(cost, gpso.Choice(range(10)), count=40, evaluations=3000).x
+    assert (found == 7).mean() >= 0.75 and MEANS[found].max() < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lanes", [1, 2])
+def test_the_answer_is_x0_only_if_that_is_clearly_better(lanes):
+    def gain(x, key):
+        peak = 5 * jnp.exp(-((x - 3) ** 2).sum() / 0.02)
+        return peak - 0.2 * ((x - 1) ** 2).sum() + 0.05 * jax.random.normal(key)
+
+    problem = gpso.Problem(gain, Real(-5, 5, shape=2), stochastic=True, maximize=True)
+    options = {"key": 0, "max_evaluations": 3000, "lanes": lanes}
+    assert gpso.solve(problem, x0=[[0.0, 0.0], [3.0, 3.0]], **options).fun > 3.3
+    poor = gpso.solve(problem, x0=[[0.0, 0.0], [-3.0, 0.0]], **options)
+    np.testing.assert_allclose(poor.x, 1, atol=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("host", [False, True])
+def test_calls_that_are_left_out_are_counted_and_minus_infinity_holds(host):
+    def design(x, key):
+        chance = np.random.default_rng(key).random() if host else jax.random.uniform(key)
+        return Evaluation(-x, ineq=[jnp.where(chance < 0.2, jnp.inf, -1.0), -jnp.inf])
+
+    options = {"stochastic": True, "host": host, "key": 0, "max_evaluations": 1500}
+    with pytest.warns(UserWarning, match="left out of its means"):
+        result = gpso.minimize(design, Real(0, 1), **options)
+    assert result.feasible and result.failures / result.nfev == pytest.approx(0.2, abs=0.1)
+    assert not host or result.failures == result.log["ineq[0]"].count(np.inf)
