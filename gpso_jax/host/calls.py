@@ -57,7 +57,7 @@ class Caller:
             layout=table.layout
         )
         seeded = 1 + len(call.ineq) + len(call.eq) if problem.stochastic else 0
-        self.functions = BoundFunctions(call.functions, seeded)
+        self.functions = BoundFunctions(call.functions, seeded, problem.timeout is not None)
         self._only_objective = not (call.ineq or call.eq or call.ranges or call.objectives)
         self._complaint: str | None = None
         """What a call got wrong that is allowed at some points, but not at all of them."""

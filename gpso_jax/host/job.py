@@ -1,18 +1,29 @@
-"""The part of a host call that runs in a worker. It imports neither JAX nor NumPy."""
+"""The part of a host call that runs in a worker. It needs neither JAX nor NumPy."""
 
 import copy
+import gc
+import importlib
+import sys
 import time
-from collections.abc import Callable, Iterator, Sequence, ValuesView
+from collections.abc import Iterator, Sequence, ValuesView
 from typing import Any
 
 
 class BoundFunctions:
     """A problem's functions with their arguments. The first `seeded` of them take a seed."""
 
-    def __init__(
-        self, functions: Sequence[tuple[Callable[..., Any], tuple[Any, ...]]], seeded: int
-    ) -> None:
-        self.functions, self.seeded = functions, seeded
+    def __init__(self, functions: Sequence[tuple[Any, Any]], seeded: int, timed: bool) -> None:
+        self.functions, self.seeded, self.timed = functions, seeded, timed
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In a worker, finish importing this package if the user's code has imported it.
+
+        Otherwise `gpso.Evaluation` would import JAX during a call, and count toward its timeout.
+        """
+        vars(self).update(state)
+        is_pending = self.timed and "gpso_jax.public" not in sys.modules
+        if is_pending and len(gc.get_referrers(sys.modules["gpso_jax"])) > 1:
+            importlib.import_module("gpso_jax.public")
 
     def __call__(self, points: Sequence[Any], seed: int | None, deadline: float) -> Any:
         """What each function returns for its own copy of the point, as a list.

@@ -66,6 +66,8 @@ class _Dispatcher:
         self.is_first = True
         # A resumed run first makes the calls that were under way, as far as its budget goes.
         pending = list(scheduler.table.pending.values())
+        self.caller.screen(pending)  # A checkpoint lacks what `keep_feasible` constraints gave.
+        pending = [record for record in pending if not record.answered]
         affordable = max(int(min(len(pending), len(pending) + scheduler.calls_left)), 0)
         self.backlog = deque(self.calls(pending[:affordable]))
 

@@ -38,11 +38,17 @@ def assert_log_is_true(result, function):
 
 def test_processes_take_a_lambda_and_end_with_the_run():
     centre = 1.5
-    result = minimize(
-        lambda x: gpso.Evaluation(abs(x - centre), info=os.getpid()), workers=2, max_evaluations=30
-    )
+    result = minimize(lambda x: abs(x - centre), workers=2, max_evaluations=30)
     assert_log_is_true(result, lambda x: abs(x - centre))
-    assert result.nfev == 30 and result.info != os.getpid() and not jobs.is_alive(result.info)
+    pids = minimize(lambda x: os.getpid(), workers=2, max_evaluations=8).log["fun"]
+    assert os.getpid() not in pids and not any(jobs.is_alive(int(pid)) for pid in pids)
+
+
+@pytest.mark.slow
+def test_a_worker_imports_jax_only_if_it_may_need_to_and_before_the_timeout_begins():
+    options = FOUR_CALLS | {"workers": 1, "timeout": jobs.PATIENCE}
+    assert minimize(lambda x: float("jax" in sys.modules), **options).log["fun"] == [0] * 4
+    assert minimize(lambda x: float("jax" in sys.modules and bool(gpso)), **options).fun == 1
 
 
 def test_a_hang_is_killed_with_its_programs_and_a_dead_worker_is_replaced(tmp_path):
