@@ -1,4 +1,4 @@
-"""Design an ammonia converter that Cantera simulates, with a pool, a timeout and a checkpoint.
+"""Design an ammonia converter that Cantera simulates, with workers, a timeout and a checkpoint.
 
     python -m experiments ammonia --calls 300 --checkpoint ammonia.npz --plot ammonia.png
 
@@ -6,8 +6,6 @@ Kill it at any moment: the same command goes on, and repeats only the calls that
 """
 
 import importlib.util
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
@@ -52,16 +50,8 @@ def main(given):
     if importlib.util.find_spec("cantera") is None:
         raise SystemExit('This needs Cantera: pip install ".[cantera]"')
     problem = gpso.Problem(plant, SPACE, host=True, on_error="skip", timeout=given.timeout)
-    with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn")) as pool:
-        result = gpso.solve(
-            problem,
-            key=0,
-            x0=START,
-            max_evaluations=given.calls,
-            lanes=given.workers,
-            executor=pool,
-            checkpoint=given.checkpoint,
-        )
+    options = {"workers": given.workers, "checkpoint": given.checkpoint}
+    result = gpso.solve(problem, key=0, x0=START, max_evaluations=given.calls, **options)
     print(result, result.info, sep="\n")
     print(f"{result.fun / converter.OPTIMUM - 1:.1%} above the best known cost")
     if given.plot:

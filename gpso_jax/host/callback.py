@@ -1,5 +1,6 @@
 """Reaching a host function from inside a compiled program, where shapes must be known at once."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -67,6 +68,9 @@ def evaluate_by_callback(
         table = TrialTable(concrete)
         table.warned, table.layout = warned, layout
         outputs = _evaluate(concrete, table, vectors, keys)
+        if table.infos and "info" not in warned:
+            warned.add("info")
+            warnings.warn("Inside jit or vmap, a host function's info is not kept.", stacklevel=1)
         return outputs, np.array([table.failures, len(vectors) - table.evaluations], np.int32)
 
     objectives = () if problem.objectives is None else (problem.objectives.count,)

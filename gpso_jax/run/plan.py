@@ -107,16 +107,11 @@ def plan(
         population = 1
     elif _has_small_budget(problem, options, budget, starts):
         if patience is not None:  # It allows the calls that the usual solver's steps would make.
-            usual, population = _for_hybrid(problem, options, budget, starts, None)
+            usual, population = _for_hybrid(problem, options, budget, starts)
             patience = _times(patience, _step_cost(problem, usual, population, 1))
         solver, population = Surrogate(), 1
     else:
-        # The user's own algorithm goes on as it was saved. Only ours may start afresh.
-        keeps = resumed and (problem.stochastic or not is_recommended(solver))
-        options = options if polish else replace(options, algorithm=Hybrid(polish=False))
-        solver, population = _for_hybrid(
-            problem, options, budget, starts, resumed if keeps else None
-        )
+        solver, population = _for_hybrid(problem, options, budget, starts, resumed, polish)
 
     counts = constraint_counts(problem, solver.searcher(problem, population, (0, 0)).size(problem))
     setup = Setup(solver, key, np.int32(0), start, population, lanes)
@@ -181,26 +176,39 @@ def _check_surrogate(problem: Problem, options: Options, starts: int) -> None:
 
 
 def _for_hybrid(
-    problem: Problem, options: Options, budget: float, starts: int, resumed: Resumed | None
+    problem: Problem,
+    options: Options,
+    budget: float,
+    starts: int,
+    resumed: Resumed | None = None,
+    polish: bool = True,
 ) -> tuple[Hybrid, int]:
     solver: Any = solver_of(options.algorithm)
-    population, calls = (
-        options.population or (resumed and resumed.population),
-        budget / options.lanes,
-    )
-    if not population:
-        usual = 40 if solver.plain else min(10 + 2 * problem.space.size, 40)
-        if problem.stochastic:  # Each step is one scenario, so there should be many.
-            usual, calls = usual if solver.plain else min(10 + problem.space.size, 48), calls / 3
-        population = max(int(min(usual, calls / _FEWEST_STEPS)), 4, starts)
+    population = options.population or _population(problem, options, budget, starts, resumed)
     _check_holds(population, starts)
     check_swarm_fits(problem, population)
-    if (
-        budget < 2 * _step_cost(problem, solver, population, options.lanes)
-        and not problem.stochastic
-    ):
-        solver = replace(solver, polish=False)  # It could not take a single step.
+    two_steps = 2 * _step_cost(problem, solver, population, options.lanes)
+    if not polish or (budget < two_steps and not problem.stochastic):
+        solver = replace(solver, polish=False)
     return solver, population
+
+
+def _population(
+    problem: Problem, options: Options, budget: float, starts: int, resumed: Resumed | None
+) -> int:
+    """The default number of particles."""
+    solver, most = solver_of(options.algorithm), budget / options.lanes / _FEWEST_STEPS
+    usual = 40 if solver.plain else min(10 + 2 * problem.space.size, 40)
+    if problem.stochastic:  # Each step is one scenario, so there should be many.
+        usual, most = usual if solver.plain else min(10 + problem.space.size, 48), most / 3
+    alone = max(int(min(usual, most)), 4, starts)
+    # A saved run goes on as it was, unless ours can now afford a larger population.
+    if resumed and (
+        resumed.population >= alone or problem.stochastic or not is_recommended(solver)
+    ):
+        return resumed.population
+    # With fewer than two for each worker, most answers would come a step late.
+    return max(alone, int(min(2 * (options.workers or 0) / options.lanes, most)))
 
 
 def _for_front(

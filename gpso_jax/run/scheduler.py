@@ -62,9 +62,11 @@ class Scheduler(Session):
         self._steps_without_trial = 0
         self._journalled: list[TrialRecord] = []
         """The trials since the checkpoint's last save, until their steps have been made again."""
+        sizes = plan.counts, self.table.shapes.objectives
         if checkpoint is not None and checkpoint.saved is not None:
+            sizes = checkpoint.room
             self._restore_table(checkpoint, checkpoint.saved)
-        self.stepper = Stepper(problem, plan, self.table, self.context)
+        self.stepper = Stepper(problem, plan, self.table, self.context, sizes)
         self._queue: deque[TrialRecord] = deque()
         """Suggested points that have not been handed out yet."""
         self._batch: tuple[Suggestion, list[TrialRecord]] | None = None
@@ -336,11 +338,10 @@ class Scheduler(Session):
             saved.constraints or shapes.counts,
             saved.objectives or shapes.objectives,
         )
-        shapes.guess, shapes.answered = checkpoint.room, saved.constraints is not None
+        shapes.guess, shapes.answered = checkpoint.room[0], saved.constraints is not None
         self._steps_without_trial = saved.steps_without_trial
-        self._journalled = self.table.restore(
-            saved.evaluations, saved.failures, *checkpoint.trials()
-        )
+        later = self.table.restore(saved.evaluations, saved.failures, *checkpoint.trials())
+        self._journalled = later if checkpoint.is_same_search else []
 
     def _has_news(self, counts: Counts) -> bool:
         return super()._has_news(counts) or bool(

@@ -33,11 +33,13 @@ class Stepper:
         plan: Plan,
         table: TrialTable,
         context: Callable[[], AbstractContextManager[None]],
+        sizes: tuple[tuple[int, int], int | None],
     ) -> None:
+        """`sizes` are the numbers of constraints and of objectives that the run has room for."""
         self.setup, self._rules, self._table, self._context = plan.setup, plan.rules, table, context
         self._flags = plan.compiler_options(problem)
         self._problem = without_functions(problem).changed(known_counts=None)
-        self._set_sizes(table.shapes.constraints)
+        self._set_sizes(*sizes)
 
     def start(self, vectors: Any) -> Run:
         """A new run from these starting points."""
@@ -52,7 +54,7 @@ class Stepper:
         same_objectives = not shapes.objectives or shapes.objectives == len(solver.maximize)
         if shapes.constraints == run.counts and same_objectives:
             return run
-        self._set_sizes(shapes.constraints)
+        self._set_sizes(shapes.constraints, shapes.objectives)
         for record in self._table.unobserved:
             record.note = None  # It has the old shapes.
         with self._context():
@@ -109,8 +111,8 @@ class Stepper:
                 run = _keep(self._fixed[0], run, positions, vectors, outputs)
         return run
 
-    def _set_sizes(self, counts: tuple[int, int]) -> None:
-        if objectives := self._table.shapes.objectives:
+    def _set_sizes(self, counts: tuple[int, int], objectives: int | None) -> None:
+        if objectives:
             maximize = tuple(np.resize(self.setup.solver.maximize, objectives).tolist())
             self.setup = replace(self.setup, solver=replace(self.setup.solver, maximize=maximize))
         self.searcher, self._counts = self.setup.searcher(self._problem, counts), counts

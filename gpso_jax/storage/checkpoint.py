@@ -75,6 +75,11 @@ class Checkpoint:
         return self._header.get("version") == VERSION
 
     @property
+    def is_same_search(self) -> bool:
+        """Whether the run goes on with the saved searcher. Another population means another one."""
+        return self._population == self._header["population"]
+
+    @property
     def in_32_bits(self) -> bool:
         """Whether the saved run was in 32 bits. A host problem then goes on in those."""
         return self._header.get("identity", {}).get("precision") == "float32"
@@ -90,11 +95,10 @@ class Checkpoint:
         counts = header["counts"] and tuple(header["counts"])
         sizes = counts, header.get("objectives"), header["steps_without_trial"]
         self.saved = Counts(header["evaluations"], header["failures"], *sizes)
-        self.room: tuple[int, int] = tuple(header["room"] or (0, 0))  # type: ignore[assignment]
-        """The numbers of constraints that the saved arrays have room for."""
-        return header["population"], len(
-            arrays["archive.rank"]
-        ) if "archive.rank" in arrays else None
+        places, objectives = np.shape(arrays.get("archive.points.costs")) or (None, None)
+        self.room: Any = tuple(header["room"] or (0, 0)), objectives
+        """The numbers of constraints and of objectives that the saved arrays have room for."""
+        return header["population"], places
 
     def bind(self, identity: Identity, key: Any, population: int, must_agree: bool) -> None:
         """Refuse a file of another run. If it `must_agree`, the user has set the population."""
@@ -124,7 +128,6 @@ class Checkpoint:
         does if the budget now calls for another population.
         """
         arrays, new, restarted = self._arrays, start(x0), dict[str, Any]()
-        same_search = self._population == self._header["population"]
         replanned = not np.array_equal(arrays.get("iterations", -1), new.iterations)
 
         def stored(name: str, leaf: Any) -> Any:
@@ -133,7 +136,7 @@ class Checkpoint:
                 return leaf
             found = arrays.get(name if "version" in self._header else format_1_name(name))
             fits = found is not None and (found.shape, found.dtype) == (leaf.shape, leaf.dtype)
-            if fits and (same_search or not name.startswith("state.")):
+            if fits and (self.is_same_search or not name.startswith("state.")):
                 return found
             if not name.startswith(("state.", "best.constraints", "spared")):
                 raise refusal(self.path, f"does not fit this problem and algorithm at {name}")

@@ -88,6 +88,10 @@ def _migrate_front(
             holder[name] = [max(holder[name][0] - 2 * room, 0), holder[name][1]]
     for name in ("archive.points.costs", "archive.ideal", "archive.span"):
         arrays[name] = arrays[name][..., : len(maximize)]
+    cost = arrays["archive.points.score.cost"]  # A feasible point's was the number of objectives.
+    arrays["archive.points.score.cost"] = np.where(
+        arrays["archive.points.score.excess"] < np.inf, 0, cost
+    )
     if room != len(maximize):
         for name in [name for name in arrays if name.startswith("state.searches.")]:
             del arrays[name]

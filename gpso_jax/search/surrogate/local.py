@@ -66,6 +66,8 @@ class Forecast(NamedTuple):
     """Whether there was no new and better point to step to."""
     informed: jax.Array
     """Whether there were enough points for a slope."""
+    boldness: jax.Array
+    """The logarithm of the factor on Δ for this step. It is 0 unless other trials are pending."""
 
 
 class Intent(NamedTuple):
@@ -118,7 +120,7 @@ class Local(NamedTuple):
             high=grid.high,
             caution=jnp.zeros_like(grid.low),
             forecast=Forecast(
-                outputs, outputs[1:], outputs[1:], zero, zero, zero, zero, no, no, no
+                outputs, outputs[1:], outputs[1:], zero, zero, zero, zero, no, no, no, zero
             ),
             move=jnp.int32(Move.SAMPLE),
             samples=zero + samples,
@@ -202,7 +204,7 @@ def reviewed(
         probes=jnp.where(failed & ~local.made(Move.PROBE), local.probes, probes),
         restoring=(wandered | closing) & ~centre.score.feasible,
         idle=jnp.where(gained | starting, 0, idle),
-        calls=local.calls + count,
+        calls=local.calls + count * jnp.where(radius == now.radius, 1, settings.STALE_CALL),
     )
 
 

@@ -1,5 +1,7 @@
 """The next points of a local search: a step on the models, or probes that improve them."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +53,12 @@ def proposed(
     x, stride = local.centre.position, local.radius * grid.unit
     reach = jnp.where(grid.integer, jnp.floor(stride + 0.5), local.shape * stride)
     models = models._replace(noise=models.noise.at[-1].set(0))
-    step, trial = _best_point(local, models, reach, archive, grid, constraints, draw)
+    # Steps that are under way together try different radii, as a line search would.
+    some_pending = ~jnp.isnan(pending).all()
+    boldness = jnp.where(some_pending, draw.stream("boldness").uniform(()), 0)
+    boldness *= math.log(settings.BOLDEST)
+    bold_reach = jnp.where(grid.integer, reach, reach * jnp.exp(boldness))
+    step, trial = _best_point(local, models, bold_reach, archive, grid, constraints, draw)
     trial, risky = _short_of_failures(trial, local, archive, grid)
     u, here = (trial - x) / stride, means(models, jnp.zeros_like(x))[:-1]
     multipliers, penalties = step.multipliers[:-1], step.penalties[:-1]
@@ -62,7 +69,7 @@ def proposed(
 
     informed = (~jnp.isnan(sample.values[1:, 0])).sum() >= grid.free
     # Beside other calls, a probe goes where the search is about to be.
-    alone = jnp.isnan(pending).all() & (count == 1)
+    alone = ~some_pending & (count == 1)
     around = jnp.where(informed & ~alone, trial, x)
     pool = _probes(around, reach, local, grid, count, draw)
     weights = jnp.maximum(prices, 0.1 * jnp.pad(penalties, 1))
@@ -96,6 +103,7 @@ def proposed(
         risky=risky,
         stuck=stuck | probing & ~useful[0],
         informed=informed | ~useful[0],
+        boldness=boldness,
     )
     shape = jnp.where(informed, shape, local.shape)
     points = jnp.where(probing, pool[picks], jnp.concatenate([trial[None], pool[picks[:-1]]]))

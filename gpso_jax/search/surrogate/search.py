@@ -116,7 +116,8 @@ class SurrogateSearch(Searcher):
 
     def note(self, state: Campaign) -> Intent:
         local = state.local
-        return Intent(local.move, local.forecast, local.radius, state.rounds.number + 1)
+        radius = local.radius * jnp.exp(local.forecast.boldness)
+        return Intent(local.move, local.forecast, radius, state.rounds.number + 1)
 
     def observe(
         self, problem: Problem, state: Campaign, batch: Batch, context: SearchContext, draw: Draws

@@ -70,6 +70,8 @@ PROBE_DOUBT = 1.0
 """They do while the expected gain is below this many of the models' standard errors."""
 SAME_STEP = 0.3
 """A step that ends within this share of its length of a pending trial is taken to be under way."""
+BOLDEST = 4.0
+"""While other trials are pending, a step may be up to this many times Δ."""
 
 # The step
 PRICE = 1e3
@@ -88,5 +90,7 @@ PATIENCE, NOISY_PATIENCE = 1.0, 3.0
 """A round ends after 3 + this many times n calls without such gains. Noise multiplies that."""
 LONGEST_ROUND = 60
 """In calls for each of n + 1."""
+STALE_CALL = 0.5
+"""A call counts this much toward that if others were answered while it was under way."""
 SAME_MINIMUM = 0.015
 """A round that comes this close to the end of an earlier one would find nothing new."""
