@@ -119,8 +119,8 @@ def _log_excess(run):
 
 _SAMPLE_IN_40 = tuple(f"f{function:02}-i1" for function in (3, 8, 10, 17))
 SETS = {
-    "bbob10": _suite("bbob", 10, 20_000, Selection(("i1",), 3)),
-    "mixint10": _suite("bbob-mixint", 10, 20_000, Selection(("f?[13579]-i1",), 3)),
+    "bbob10": _suite("bbob", 10, 20_000, Selection(("i1",), 8)),
+    "mixint10": _suite("bbob-mixint", 10, 20_000, Selection(("f?[13579]-i1",), 8)),
     "bbob40": _suite("bbob", 40, 200_000, Selection(_SAMPLE_IN_40, 3, 50_000)),
     "unimodal": Set(
         "bbob at pycma's population: the median evaluations to an error of 1e-8, of at most "
