@@ -34,8 +34,8 @@ _LAGGING = 0.85
 """The running mean forgets faster once the centre beats it in this share of the generations."""
 _MARGIN = 2.5
 """The standard errors by which the search aims inside a noisy inequality."""
-_JOINT_SHARE, _JOINT_SHARE_OF_LABELS = 1 / 2, 1 / 3
-"""The share of the run in which the search chooses labels; the second if there is nothing else."""
+_JOINT_SHARE = 1 / 3
+"""The share of the run in which the search chooses labels together with the other variables."""
 _JOINT_STEPS = 300
 """It does so for at most this many steps for each variable."""
 _SETTLING = 6
@@ -118,8 +118,7 @@ class Averaging(Searcher):
         feasible = contest.standing.is_feasible(problem, state.scatter.variance, batch.counts[0])
         contest, position = contest.relabelled(space, _recommended(state), feasible)
         contest = contest.scheduled(space, position, feasible, take(batch.score, 0).feasible)
-        share = _JOINT_SHARE_OF_LABELS if is_choice(space).all() else _JOINT_SHARE
-        is_late = state.steps > share * (state.steps + context.remaining)
+        is_late = state.steps > _JOINT_SHARE * (state.steps + context.remaining)
         is_late |= state.steps > _JOINT_STEPS * space.size
         settling = (
             (sum(batch.counts) > 0) & (context.remaining >= 0) & (context.remaining <= _SETTLING)
