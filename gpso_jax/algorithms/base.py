@@ -120,6 +120,11 @@ class Algorithm(Settings):
     _centred: ClassVar[bool] = False
     """Whether it draws each generation anew around `_centre`, and reads no personal best."""
 
+    @property
+    def _group_size(self) -> int:
+        """A population that the user leaves open is a multiple of this."""
+        return 1
+
     def _centre(self, swarm: Swarm, memory: Any) -> jax.Array:
         return swarm.position.mean(0) if self._centred else swarm.leader
 

@@ -67,6 +67,10 @@ class Adapter(Algorithm):
     source: ClassVar[type]
     _centred: ClassVar = True
 
+    @property
+    def _group_size(self) -> int:
+        return 2 * getattr(self, "num_populations", 1)  # Many strategies draw mirrored pairs.
+
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(from_evosax, self.source, **self._given()), ()
 

@@ -208,7 +208,9 @@ def _population(
     ):
         return resumed.population
     # With fewer than two for each worker, most answers would come a step late.
-    return max(alone, int(min(2 * (options.workers or 0) / options.lanes, most)))
+    wanted = max(alone, int(min(2 * (options.workers or 0) / options.lanes, most)))
+    group = 1 if isinstance(solver, Surrogate) else solver.search._group_size
+    return group * max(wanted // group, math.ceil(max(4, starts) / group))
 
 
 def _for_front(

@@ -93,3 +93,13 @@ def test_mistakes_are_named():
 def test_a_strategy_that_breaks_down_is_named():
     with pytest.warns(UserWarning, match="LM_MA_ES gives points that are not finite"):
         gpso.init(gpso.Real(-5, 5, shape=4), gpso.from_evosax(algorithms.LM_MA_ES), key=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "given"), [("Open_ES", {}), ("SV_Open_ES", {"num_populations": 3})]
+)
+def test_a_population_that_the_budget_chooses_suits_mirrored_pairs(name, given):
+    algorithm = gpso.from_evosax(CLASSES[name], **given)
+    options = {"algorithm": algorithm, "key": 0, "max_evaluations": 150, "host": True}
+    assert 100 < gpso.minimize(lambda x: x @ x, gpso.Real(-5, 5, shape=2), **options).nfev <= 150
