@@ -1,10 +1,16 @@
-"""What holds for any space and any constraints."""
+"""What holds for any space, any constraints and any combination of features."""
+
+import collections
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
+from scipy.optimize import NonlinearConstraint
 
 import gpso_jax as gpso
 from tests.cases import ALGORITHMS, assert_best_of, assert_in_space, evaluated, recorded
@@ -80,3 +86,156 @@ def test_any_bounds_and_constraints(precision, algorithm, space, seed):
 )
 def test_any_mix_of_variables(float32, space, seed, algorithm):
     check(space, seed, algorithm)
+
+
+SPACE = {"a": gpso.Real(-2, 2), "n": gpso.Integer(0, 4), "metal": gpso.Choice(["tin", "steel"])}
+STARTS = [{"a": 0.5, "n": 2, "metal": "tin"}, {"a": -0.25, "n": 1, "metal": "steel"}]
+FEATURES = {
+    "key": st.integers(0, 999),
+    "budget": st.integers(30, 70),
+    "batches": st.sampled_from([None, None, "columns", "rows"]),
+    "batch_size": st.sampled_from([None, 2, 3]),
+    "place": st.sampled_from(["serial", "executor", "workers"]),
+    "fails": st.booleans(),
+    "retries": st.sampled_from([0, 0, 2]),
+    "interrupted_at": st.none() | st.integers(1, 25),
+    "known": st.booleans(),
+    "x0": st.booleans(),
+}
+
+
+def plainly(a, n, metal):
+    """Two objectives and two inequalities, so that a batch of two points has square answers."""
+    return [(a - 1) ** 2 + n + len(metal), (a + 1) ** 2 - n], [a - n, n - 3.5]
+
+
+def guard(point):
+    return point["a"] + point["n"] - 4.5
+
+
+class Simulator:
+    """Records its calls, reuses one array for every `info`, and may fail or be interrupted."""
+
+    def __init__(self, objectives, constrained, features):
+        self.objectives, self.constrained, self.features = objectives, constrained, features
+        self.calls, self.failed, self.local = [], [], threading.local()
+        self.interrupted_at = features["interrupted_at"] or np.inf
+
+    def row(self, point):
+        """The columns that a log must have for a point."""
+        values, ineq = plainly(*point)
+        ineq = [*ineq, guard(dict(zip(SPACE, point, strict=True)))] if self.constrained else []
+        names = ["f1", "f2"] if self.objectives == 2 else ["fun"]
+        row = dict(zip([*SPACE, *names], [*point, *values], strict=False))
+        return row | {f"ineq[{index}]": value for index, value in enumerate(ineq)}
+
+    def interrupt(self, result=None):
+        if len(self.calls) >= self.interrupted_at:
+            self.interrupted_at = np.inf
+            raise KeyboardInterrupt if result is None else InterruptedError
+
+    def __call__(self, given):
+        if self.features["place"] == "serial":
+            self.interrupt()
+        batches = self.features["batches"]
+        points = list(zip(*(np.atleast_1d(given[name]).tolist() for name in SPACE), strict=True))
+        is_repeat = points[0] in self.calls
+        self.calls += points
+        a = points[0][0]
+        if self.features["fails"] and (a < -1.5 or (int(a * 1e4) % 5 == 1 and not is_repeat)):
+            self.failed += points
+            raise ArithmeticError("no convergence")
+        values, ineq = np.moveaxis([plainly(*point) for point in points], 1, 0)
+        state = vars(self.local).setdefault("state", np.zeros(100))
+        state[: len(points)] = given["a"]
+        form = {None: lambda rows: rows[0], "rows": list, "columns": lambda rows: list(rows.T)}
+        values = form[batches](values if self.objectives == 2 else values[:, 0])
+        ineq = form[batches](ineq) if self.constrained else ()
+        return gpso.Evaluation(values, ineq, info={"a": state[: len(points)]})
+
+
+def run_with(simulator, features, **options):
+    """The result, and the points that were known beforehand."""
+    known = [(0.75, 1, "tin"), (-1.0, 3, "steel")] * features["known"]
+    options |= {"host": True, "key": features["key"], "max_evaluations": features["budget"]}
+    options |= {"retries": features["retries"], "known": list(map(simulator.row, known)) or None}
+    options["on_error"] = "skip" if features["fails"] else "raise"
+    if features["x0"]:
+        options["x0"] = STARTS
+    if features["batches"]:
+        options |= {"vectorized": True, "batch_size": features["batch_size"]}
+    if simulator.constrained:
+        options["constraints"] = NonlinearConstraint(guard, -np.inf, 0, keep_feasible=True)
+    search = gpso.pareto if simulator.objectives == 2 else gpso.minimize
+    with ThreadPoolExecutor(3) as pool, tempfile.TemporaryDirectory() as folder:
+        if features["place"] != "serial":
+            options |= {"executor": pool, "workers": 3 if features["place"] == "workers" else None}
+        if features["interrupted_at"]:
+            options["checkpoint"] = f"{folder}/run.npz"
+            try:
+                search(simulator, SPACE, callback=simulator.interrupt, **options)
+            except (gpso.Interrupted, InterruptedError) as error:
+                assert error.result.nfev == len(simulator.calls)
+            simulator.interrupted_at = np.inf
+        return search(simulator, SPACE, **options), known
+
+
+def check_features(features, objectives=1, constrained=True, **options):
+    simulator = Simulator(objectives, constrained, features)
+    result, known = run_with(simulator, features, **options)
+    calls, log = collections.Counter(simulator.calls), list(result.log)
+    assert result.nfev == len(log) == calls.total() <= features["budget"]
+    assert result.failures == len(simulator.failed) and not calls.keys() & known
+    assert collections.Counter(tuple(row[name] for name in SPACE) for row in log) == calls
+    # Only a failure, or a square answer that is asked again for one point, repeats a point.
+    answered = calls - collections.Counter(simulator.failed)
+    assert answered.total() <= len(answered) + 2 * bool(features["batches"])
+    if features["x0"]:
+        assert {tuple(start.values()) for start in STARTS} <= calls.keys()
+    for row in log:
+        expected = simulator.row(tuple(row[name] for name in SPACE))
+        assert expected.get("ineq[2]", 0) <= 0
+        if row["failure"] is None:
+            assert {name: row[name] for name in expected} == expected
+            limits = [value for name, value in expected.items() if name.startswith("ineq")]
+            assert row["feasible"] == (max(limits, default=0) <= 1e-6)
+
+    feasible = [p for p in [*answered, *known] if not constrained or max(plainly(*p)[1]) <= 1e-6]
+    rivals = np.array([plainly(*point)[0][:objectives] for point in feasible])
+    points = zip(*(np.atleast_1d(result.x[name]).tolist() for name in SPACE), strict=True)
+    infos = result.info if objectives == 2 else [result.info]
+    for index, point in enumerate(points if feasible else ()):
+        values = np.reshape(result.fun, (-1, objectives))[index]
+        reported = [*point, *values, *np.atleast_2d(result.ineq)[index]]
+        assert point in feasible and reported == list(simulator.row(point).values())
+        assert not ((rivals <= values).all(1) & (rivals < values).any(1)).any()
+        assert point in known or infos[index]["a"] == point[0]
+
+
+combinations = given(st.fixed_dictionaries(FEATURES))
+expected_warnings = pytest.mark.filterwarnings("ignore:(A call failed|The last 10|Each step makes)")
+
+
+@expected_warnings
+@seeded(40)
+@combinations
+def test_any_features_with_a_population(features):
+    check_features(features, algorithm=gpso.DE(), population=5)
+
+
+@pytest.mark.slow
+@expected_warnings
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"algorithm": gpso.PSO(), "population": 3, "lanes": 2, "constrained": False},
+        {"objectives": 2, "population": 6, "constraint_counts": (3, 0)},
+        {"constraint_counts": (3, 0)},
+    ],
+    ids=["lanes", "front", "recommended"],
+)
+@seeded(20)
+@combinations
+def test_any_features(options, features):
+    """The starts and the number of constraints are fixed, since each would compile anew."""
+    check_features(features | {"x0": True}, **options)

@@ -1,6 +1,7 @@
 """`workers=`, `retries=`, and what a run on a simulator tells its user."""
 
 import collections
+import copy
 import itertools
 import os
 import re
@@ -185,6 +186,8 @@ def test_a_stochastic_run_waits_at_the_end_of_each_step_and_so_repeats():
     assert spread.log["fun"] == list(map(noisy, spread.log["x"], spread.log["seed"]))
 
     generator = np.random.default_rng(0)
+    with ThreadPoolExecutor(1) as pool, pytest.warns(UserWarning, match="Every call at x"):
+        minimize(lambda x, seed: x + copy.deepcopy(generator).normal(), executor=pool, **options)
     with pytest.warns(UserWarning, match="random generator"):
         minimize(lambda x, seed: x * x + generator.normal(), workers=2, **options)
 
