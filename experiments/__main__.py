@@ -10,6 +10,7 @@ COMMANDS = {
     "speed": ("speed.compare", "time gpso_jax beside its peers"),
     "profile": ("speed.profile", "split a workload's time into phases and kernels"),
     "lanes-speed": ("speed.lanes", "time lanes beside separate runs"),
+    "workers": ("workers", "measure how busy workers stay, what they gain and what a kill loses"),
     "accelerator": ("accelerator.command", "compile for a GPU or TPU, and count the launches"),
     "reproduction": ("reproduction", "show what the paper's results depend on"),
     "ammonia": ("ammonia", "design an ammonia converter: a worked example"),
