@@ -80,18 +80,18 @@ def evosax_runs(name, size, runs, key):
 
 _PAPER = gpso.GPSO(), gpso.PSOT7(), gpso.PSOT8(), gpso.BBPSO(), gpso.BBPSOGJ()
 WORKLOADS = {
-    "paper": Workload(swept(*_PAPER), 14, 14),
+    "paper": Workload(swept(*_PAPER), 14, 12),
     "pso": Workload(swept(gpso.PSO(per_particle=True)), 7),
     "gpso": Workload(swept(gpso.GPSO()), 7),
     "de": Workload(swept(gpso.DE()), 5),
     "shade": Workload(swept(gpso.SHADE()), 10),
     "es": Workload(swept(gpso.ES()), 10),
     "cmaes": Workload(solved(partial(rugged, 20), gpso.CMAES()), 39),
-    "default": Workload(solved(partial(rugged, 20)), 100, 100),
-    "constrained": Workload(solved(partial(gpso.suites.example, "3")), 276, 276),
-    "stochastic": Workload(solved(noisy, lanes=1), 35),
+    "default": Workload(solved(partial(rugged, 20)), 105, 104),
+    "constrained": Workload(solved(partial(gpso.suites.example, "3")), 276, 230),
+    "stochastic": Workload(solved(noisy, lanes=1), 39),
     "surrogate": Workload(solved(partial(gpso.suites.example, "3*"), gpso.Surrogate(), 1), 2979),
-    "pareto": Workload(front, 332, 332),
+    "pareto": Workload(front, 332, 334),
 }
 PEERS = {
     "evosax-pso": Workload(partial(evosax_runs, "PSO", 100, RUNS), 8),

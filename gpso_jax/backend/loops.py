@@ -15,8 +15,9 @@ from jax import lax
 from gpso_jax.backend.branching import by_back_end
 
 T = TypeVar("T")
-_SMALL = 2**16
-"""Up to this many numbers, copying an array takes less time than launching the copy."""
+_MOST_JOINED = 2**18
+"""The smallest arrays are joined, up to this many numbers: a GPU copies those in about the time of
+a launch."""
 
 
 def scan(step: Callable[[T], tuple[T, Any]], first: T, length: int) -> tuple[T, Any]:
@@ -55,8 +56,9 @@ def _packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
     """A function that joins the small arrays of such a tree by type, and its inverse."""
     leaves, structure = jax.tree.flatten(example)
     groups: dict[np.dtype, list[int]] = {}
+    sizes = np.array([leaf.size for leaf in leaves])
     for index, leaf in enumerate(leaves):
-        if 0 < leaf.size <= _SMALL and isinstance(leaf.dtype, np.dtype):
+        if sizes[sizes <= leaf.size].sum() <= _MOST_JOINED and isinstance(leaf.dtype, np.dtype):
             word = leaf.dtype in (bool, np.uint32)
             groups.setdefault(np.dtype(np.int32) if word else leaf.dtype, []).append(index)
     joined = {index for group in groups.values() for index in group}
@@ -69,7 +71,7 @@ def _packing(example: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
     def unpack(packed: Any) -> T:
         parts = list(packed[1])
         for row, group in zip(packed[0], groups.values(), strict=True):
-            ends = np.cumsum([leaves[index].size for index in group])
+            ends = sizes[group].cumsum()
             for index, part in zip(group, jnp.split(row, ends[:-1]), strict=True):
                 parts[index] = part.reshape(leaves[index].shape).astype(leaves[index].dtype)
         return jax.tree.unflatten(structure, parts)

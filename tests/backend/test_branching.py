@@ -48,7 +48,7 @@ def test_a_loop_gives_back_every_kind_of_array(form):
         jnp.int32(3),
         jnp.bool_(True),
         jnp.ones((2, 3)),
-        jnp.zeros((4, 5000)),
+        jnp.zeros((4, 70_000)),
     )
     scanned, counts = jax.jit(lambda: loops.scan(lambda s: (step(s), s[1]), first, 3))()
     looped = jax.jit(lambda: loops.while_loop(lambda s: s[1] > 0, step, first))()
@@ -56,7 +56,7 @@ def test_a_loop_gives_back_every_kind_of_array(form):
     for word, count, flag, small, large in (scanned, looped):
         assert (word.item(), count.item(), flag.dtype, flag.item()) == (2**32 - 1, 0, bool, False)
         assert small.tolist() == [[8] * 3] * 2
-        assert large.sum(1).tolist() == [0, 5000, 0, 5000]
+        assert large.sum(1).tolist() == [0, 70_000, 0, 70_000]
 
 
 @pytest.mark.core
