@@ -58,6 +58,7 @@ class Entry:
         command = self.command
         if self.cached:
             environment["JAX_COMPILATION_CACHE_DIR"] = cache
+            environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         if self.work:
             environment |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": str(self.devices)}
             command = command or ("-m", "experiments.speed.worker", json.dumps(self.order))

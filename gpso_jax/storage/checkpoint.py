@@ -95,7 +95,7 @@ class Checkpoint:
         counts = header["counts"] and tuple(header["counts"])
         sizes = counts, header.get("objectives"), header["steps_without_trial"]
         self.saved = Counts(header["evaluations"], header["failures"], *sizes)
-        places, objectives = np.shape(arrays.get("archive.points.costs")) or (None, None)
+        places, objectives = np.shape(arrays.get("archive.points.costs", 0)) or (None, None)
         self.room: Any = tuple(header["room"] or (0, 0)), objectives
         """The numbers of constraints and of objectives that the saved arrays have room for."""
         return header["population"], places

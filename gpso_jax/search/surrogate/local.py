@@ -162,15 +162,23 @@ def reviewed(
     # A move that the search has outgrown, or that came from outside, is only more data.
     outgrown = (intent.move <= int(Move.JUMP)) & (intent.move != now.move) | ~live[0]
     move = jnp.where(outgrown, int(Move.PROBE), intent.move)
-    move = jnp.where(now.made(Move.SAMPLE), now.move, move)
+    trial = take(points, 0)
+    better_start = (intent.move == int(Move.SAMPLE)) & trial.score.beats(now.record.score)
+    move = jnp.where(now.made(Move.SAMPLE) | better_start, int(Move.SAMPLE), move)
     forecast, radius = where(outgrown, (now.forecast, now.radius), (intent.forecast, intent.radius))
     local = now._replace(move=move, forecast=forecast, radius=radius)
     allowance, count = local.allowance, live.sum(dtype=radius.dtype)
     gains = jax.vmap(constraints.gain, (None, None, 0))(
         now.forecast.penalties, now.forecast.outputs, points.outputs
     )
+    # Far from the centre the penalties mean nothing, so a late trial there must win by rank.
+    is_late = (intent.forecast.outputs != now.forecast.outputs).any()
+    distance = abs((trial.position - now.centre.position) / (grid.unit * now.shape)).max()
+    is_far = is_late & (distance > settings.LATE_REACH * jnp.maximum(radius, now.radius))
+    gains = gains.at[0].set(
+        jnp.where(is_far & ~trial.score.beats(now.centre.score), jnp.nan, gains[0])
+    )
     centre, record = _next_centre(now._replace(move=move), points, gains, constraints)
-    trial = take(points, 0)
     gain = constraints.gain(forecast.penalties, forecast.outputs, trial.outputs)
     failed, poor = jnp.isnan(gain), ~(gain + allowance > settings.POOR_RATIO * forecast.gain)
     gained = (gains > jnp.maximum(small, 1.5 * allowance)).any()
@@ -179,8 +187,14 @@ def reviewed(
 
     # If other trials have changed the radius meanwhile, this one only takes it further its own way.
     wanted = _next_radius(local, gain, poor)
-    further = jnp.where(wanted < radius, jnp.minimum(wanted, now.radius), now.radius)
-    further = jnp.where((wanted > radius) & gained, jnp.maximum(wanted, now.radius), further)
+    further = jnp.where(
+        wanted < radius, jnp.minimum(wanted, settings.LATE_SHRINKING * now.radius), now.radius
+    )
+    further = jnp.where(
+        (wanted > radius) & gained,
+        jnp.clip(wanted, now.radius, settings.LATE_GROWTH * now.radius),
+        further,
+    )
     wanted = jnp.where(radius == now.radius, wanted, further)
 
     # Steps that only wander along the constraints never end within their tolerance.
@@ -192,7 +206,10 @@ def reviewed(
 
     probes = jnp.where(gained & ~poor | starting, 0, jnp.maximum(settings.PROBES * grid.free, 1))
     probes = jnp.where(local.made(Move.PROBE), local.probes - 1, probes)
-    idle = local.idle + (hopeless & forecast.informed) * jnp.minimum(count, 1 + grid.free / 2)
+    weight = jnp.where(is_late, settings.LATE_CALL, 1).astype(radius.dtype)
+    idle = local.idle + weight * (hopeless & forecast.informed) * jnp.minimum(
+        count, 1 + grid.free / 2
+    )
     least = settings.FIRST_RADIUS * grid.integer.all()
     return local._replace(
         forecast=now.forecast,
@@ -204,7 +221,7 @@ def reviewed(
         probes=jnp.where(failed & ~local.made(Move.PROBE), local.probes, probes),
         restoring=(wandered | closing) & ~centre.score.feasible,
         idle=jnp.where(gained | starting, 0, idle),
-        calls=local.calls + count * jnp.where(radius == now.radius, 1, settings.STALE_CALL),
+        calls=local.calls + count * weight,
     )
 
 

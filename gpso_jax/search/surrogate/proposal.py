@@ -1,7 +1,5 @@
 """The next points of a local search: a step on the models, or probes that improve them."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +54,7 @@ def proposed(
     # Steps that are under way together try different radii, as a line search would.
     some_pending = ~jnp.isnan(pending).all()
     boldness = jnp.where(some_pending, draw.stream("boldness").uniform(()), 0)
-    boldness *= math.log(settings.BOLDEST)
+    boldness *= jnp.log(settings.BOLDEST)
     bold_reach = jnp.where(grid.integer, reach, reach * jnp.exp(boldness))
     step, trial = _best_point(local, models, bold_reach, archive, grid, constraints, draw)
     trial, risky = _short_of_failures(trial, local, archive, grid)
@@ -71,7 +69,10 @@ def proposed(
     # Beside other calls, a probe goes where the search is about to be.
     alone = ~some_pending & (count == 1)
     around = jnp.where(informed & ~alone, trial, x)
-    pool = _probes(around, reach, local, grid, count, draw)
+    # A probe that only fills a waiting time looks no farther than the step, or it would mislead.
+    closeness = jnp.clip(abs(u / local.shape).max(), settings.CLOSEST_PROBE, 1)
+    probe_reach = jnp.where(some_pending & informed & ~grid.integer, closeness * reach, reach)
+    pool = _probes(around, probe_reach, local, grid, count, draw)
     weights = jnp.maximum(prices, 0.1 * jnp.pad(penalties, 1))
     worth = _worth((pool - x[None]) / stride[None], models, weights, sample, informed, draw)
     # What looks like noise and would matter is put to the test by a twin of the centre.
@@ -81,7 +82,7 @@ def proposed(
     worth = jnp.where(
         archive.holds(pool), 0, worth.at[-1].set(testing * (2 * worth.max() + abs(gain)))
     )
-    worth *= jnp.minimum(nearest(pool, pending, stride) ** 2 / 2, 1)
+    worth *= jnp.minimum(nearest(pool, pending, closeness * stride) ** 2 / 2, 1)
     picks, useful = _apart(pool / stride[None], worth, count)
 
     seen, jumping = archive.holds(trial[None]), ((x < local.low) | (x > local.high)).any()

@@ -18,7 +18,7 @@ from gpso_jax.problem.ranking import Score
 from gpso_jax.search.local.constraints import Constraints
 from gpso_jax.search.surrogate import settings
 from gpso_jax.search.surrogate.archive import Archive
-from gpso_jax.search.surrogate.grid import grid_of, unexplored
+from gpso_jax.search.surrogate.grid import grid_of, nearest, unexplored
 from gpso_jax.search.surrogate.local import Intent, Local, Move, Point, reviewed
 from gpso_jax.search.surrogate.proposal import proposed, sample_around
 from gpso_jax.search.surrogate.regression import Prior, fit
@@ -149,7 +149,13 @@ class SurrogateSearch(Searcher):
         local = where(sampling, local._replace(move=jnp.int32(Move.SAMPLE)), ready)
         # Beyond a probe each way along each axis, half of a wide batch looks elsewhere.
         rows = np.arange(self.width, dtype=np.int32)
-        useful &= ~sampling & ((rows <= 2 * len(grid.low)) | (rows % 2 != self.width % 2))
+        # While `x0` is under way, the next calls are the probes that its answer would call for.
+        awaited = (nearest(local.centre.position[None], pending, grid.unit)[0] == 0) & (
+            local.samples <= 1
+        )
+        useful &= (~sampling | awaited) & (
+            (rows <= 2 * len(grid.low)) | (rows % 2 != self.width % 2)
+        )
         explore = partial(unexplored, grid, archive, pending, self.width, draw)
         waiting = jnp.where(useful[:, None], near, when(~useful.all(), explore, near))
         waiting = jnp.where((rows < starts_left)[:, None], starts, waiting)

@@ -68,10 +68,18 @@ PROBES = 0.3
 """After a step that gains little, up to this many times n calls may improve the geometry."""
 PROBE_DOUBT = 1.0
 """They do while the expected gain is below this many of the models' standard errors."""
-SAME_STEP = 0.3
+
+# Steps and probes beside pending trials
+SAME_STEP = 0.2
 """A step that ends within this share of its length of a pending trial is taken to be under way."""
-BOLDEST = 4.0
+BOLDEST = 3.0
 """While other trials are pending, a step may be up to this many times Δ."""
+LATE_REACH = 1.0
+"""A late trial within this many times Δ of the centre is judged by the merit function."""
+CLOSEST_PROBE = 0.1
+"""Beside pending trials, a probe reaches as far as the step, but at least this share of Δ."""
+LATE_GROWTH, LATE_SHRINKING = 2.0, 0.9
+"""A late step multiplies Δ by at most the first if it is good, and at most the second if poor."""
 
 # The step
 PRICE = 1e3
@@ -90,7 +98,7 @@ PATIENCE, NOISY_PATIENCE = 1.0, 3.0
 """A round ends after 3 + this many times n calls without such gains. Noise multiplies that."""
 LONGEST_ROUND = 60
 """In calls for each of n + 1."""
-STALE_CALL = 0.5
-"""A call counts this much toward that if others were answered while it was under way."""
+LATE_CALL = 0.25
+"""A call counts this much toward those limits if others were answered while it was under way."""
 SAME_MINIMUM = 0.015
 """A round that comes this close to the end of an earlier one would find nothing new."""
