@@ -44,15 +44,20 @@ def on_functions(key: Any) -> Sweep:
     """The sweep behind Table 1, at the paper's settings."""
     functions = [suites.function(name, dimensions=100) for name in suites.FUNCTIONS]
     algorithms = [*_BASELINES, GPSO(max_velocity=0.1)]
-    return sweep(functions, algorithms, key=key, runs=50, population=40, iterations=100)
+    return sweep(functions, algorithms, key=key, population=40, **_sizes())
 
 
 @jax.jit
 def on_cases(key: Any) -> Sweep:
     """That behind Table 3. It is so brief that spreading it over devices would not pay."""
     cases = [suites.example(name) for name in ("1", "2*", "3*", "4")]
-    sizes: dict[str, Any] = {"runs": 50, "population": 80, "iterations": 100}
-    return sweep(cases, [*_BASELINES, GPSO()], key=key, devices=jax.devices()[:1], **sizes)
+    algorithms, first = [*_BASELINES, GPSO()], jax.devices()[:1]
+    return sweep(cases, algorithms, key=key, devices=first, population=80, **_sizes())
+
+
+def _sizes() -> dict[str, Any]:
+    """A CPU is told its usual chunk, which spares it the trace of an accelerator's form."""
+    return {"runs": 50, "iterations": 100, "chunk": 1 if jax.default_backend() == "cpu" else None}
 
 
 def run(arguments: argparse.Namespace) -> int:

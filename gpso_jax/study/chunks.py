@@ -22,7 +22,7 @@ def laid_out(job: Job, settings: int, runs: int, chunk: int | None, key: Any) ->
     Spare slots repeat the last.
     """
     problem, count = job.problems.shared, runs * settings
-    portable = is_cpu(job.mesh) and not problem.host and inside_jit()
+    portable = is_cpu(job.mesh) and not problem.host and chunk != 1 and inside_jit()
     job = replace(job, portable=portable, in_turn=chunk is None)
 
     def in_chunks(size: float) -> Job:

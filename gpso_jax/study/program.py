@@ -84,34 +84,40 @@ def keys_of(words: Any, runs: Any) -> jax.Array:
 def outcomes_of(jobs: list[Job], key: jax.Array) -> list[Outcome]:
     """The program itself. Each job's outcomes have leading axes [chunk, problem, slot, family]."""
     return [
-        sharded(_run_chunks, job.mesh)((replace(job, slots=None), key), job.slots) for job in jobs
+        sharded(_run_share, job.mesh)((replace(job, slots=None), key), job.slots) for job in jobs
     ]
 
 
-def _run_chunks(common: tuple[Job, jax.Array], chunks: jax.Array) -> Outcome:
+def _run_share(common: tuple[Job, jax.Array], chunks: jax.Array) -> Outcome:
+    """The outcomes of one device's chunks, in the form for its back end."""
     job, words = common
+    run = partial(_run_chunks, job, words)
+    if not job.portable:
+        return run(chunks, is_cpu(job.mesh))
+
+    def regrouped(leaf: jax.Array) -> jax.Array:
+        return leaf.reshape(*chunks.shape[:2], len(job.problems), *leaf.shape[3:]).swapaxes(1, 2)
+
+    def on_cpu() -> Outcome:
+        if job.in_turn:
+            return jax.tree.map(regrouped, run(chunks.reshape(-1, 1, 2), True))
+        return run(chunks, True)
+
+    return by_back_end(on_cpu, lambda: run(chunks, False))
+
+
+def _run_chunks(job: Job, words: jax.Array, chunks: jax.Array, on_cpu: bool) -> Outcome:
     keys = keys_of(words, chunks[..., 1].ravel()).reshape(*chunks.shape[:2], -1)
     count = len(job.problems)
 
     def run_chunk(index: jax.Array) -> Outcome:
         chunk, number = index // count, index % count
         start = take(job.problems.start, number)
-        problem, slots = (
-            job.problems.pick(number),
-            (take(job.families, chunks[chunk, :, 0]), keys[chunk]),
-        )
-
-        def run_slots(on_cpu: bool) -> Outcome:
-            slot = partial(_run_slot, job, on_cpu, problem, start)
-            if chunks.shape[1] == 1:
-                return take(slot(*take(slots, 0)), None)
-            if on_cpu and job.in_turn:
-                return jax.lax.map(lambda own: slot(*own), slots)
-            return jax.vmap(slot)(*slots)
-
-        if job.portable:
-            return by_back_end(lambda: run_slots(True), lambda: run_slots(False))
-        return run_slots(is_cpu(job.mesh))
+        slot = partial(_run_slot, job, on_cpu, job.problems.pick(number), start)
+        solvers = take(job.families, chunks[chunk, :, 0])
+        if chunks.shape[1] == 1:
+            return jax.tree.map(lambda leaf: leaf[None], slot(*take((solvers, keys[chunk]), 0)))
+        return jax.vmap(slot)(solvers, keys[chunk])
 
     outcomes = jax.lax.map(run_chunk, jnp.arange(len(chunks) * count, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: leaf.reshape(len(chunks), count, *leaf.shape[1:]), outcomes)

@@ -124,3 +124,12 @@ def test_an_exported_sweep_takes_the_form_of_its_back_end(float32):
     all_swarms = "tensor<11x40x7xf32>"
     assert all_swarms in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert all_swarms not in traced.lower(lowering_platforms=("cpu",)).as_text()
+
+
+@pytest.mark.slow
+def test_a_traced_sweep_keeps_the_digits_of_single_runs_on_a_cpu():
+    def swept(chunk):
+        cases, swarms = [gpso.suites.example(n) for n in ("1", "2*")], [gpso.PSOT7(), gpso.PSOT8()]
+        return jax.jit(lambda key: gpso.sweep(cases, swarms, key=key, runs=5, chunk=chunk).fun)(0)
+
+    np.testing.assert_array_equal(swept(None), swept(1))
