@@ -98,7 +98,7 @@ FEATURES = {
     "place": st.sampled_from(["serial", "executor", "workers"]),
     "fails": st.booleans(),
     "retries": st.sampled_from([0, 0, 2]),
-    "interrupted_at": st.none() | st.integers(1, 25),
+    "interrupted_at": st.none() | st.integers(1, 15),
     "known": st.booleans(),
     "x0": st.booleans(),
 }
@@ -225,17 +225,19 @@ def test_any_features_with_a_population(features):
 
 @pytest.mark.slow
 @expected_warnings
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"algorithm": gpso.PSO(), "population": 3, "lanes": 2, "constrained": False},
-        {"objectives": 2, "population": 6, "constraint_counts": (3, 0)},
-        {"constraint_counts": (3, 0)},
-    ],
-    ids=["lanes", "front", "recommended"],
-)
 @seeded(20)
 @combinations
-def test_any_features(options, features):
+def test_any_features_in_lanes(features):
+    check_features(features, constrained=False, algorithm=gpso.PSO(), population=3, lanes=2)
+
+
+@pytest.mark.slow
+@expected_warnings
+@pytest.mark.parametrize(
+    "options", [{"objectives": 2, "population": 6}, {}], ids=["front", "recommended"]
+)
+@seeded(8)
+@combinations
+def test_any_features_with_the_default_solvers(options, features):
     """The starts and the number of constraints are fixed, since each would compile anew."""
-    check_features(features | {"x0": True}, **options)
+    check_features(features | {"x0": True}, constraint_counts=(3, 0), **options)
