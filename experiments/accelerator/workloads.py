@@ -87,7 +87,7 @@ WORKLOADS = {
     "shade": Workload(swept(gpso.SHADE()), 10),
     "es": Workload(swept(gpso.ES()), 10),
     "cmaes": Workload(solved(partial(rugged, 20), gpso.CMAES()), 39),
-    "default": Workload(solved(partial(rugged, 20)), 105, 104),
+    "default": Workload(solved(partial(rugged, 20)), 105, 107),
     "constrained": Workload(solved(partial(gpso.suites.example, "3")), 276, 230),
     "stochastic": Workload(solved(noisy, lanes=1), 39),
     "surrogate": Workload(solved(partial(gpso.suites.example, "3*"), gpso.Surrogate(), 1), 2979),
@@ -95,5 +95,5 @@ WORKLOADS = {
 }
 PEERS = {
     "evosax-pso": Workload(partial(evosax_runs, "PSO", 100, RUNS), 8),
-    "evosax-cmaes": Workload(partial(evosax_runs, "CMA_ES", 20, LANES), 37),
+    "evosax-cmaes": Workload(partial(evosax_runs, "CMA_ES", 20, LANES), 38),
 }
