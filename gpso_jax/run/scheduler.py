@@ -41,6 +41,8 @@ _STEPS_BEFORE_LISTING = 20
 """After so many steps without a new point, the rest of a discrete space is tried one by one."""
 _MOST_LISTED = 10_000
 """That rest must have at most so many points, and the budget must pay for them all."""
+_MOST_KNOWN = 500
+"""A sequential searcher is shown only the best so many known points, since each takes a fit."""
 _OVERDUE_BATCHES = 4
 """A step stops waiting for a trial once so many batches of others have been answered meanwhile."""
 
@@ -119,6 +121,8 @@ class Scheduler(Session):
         if any(record.key in new for record in self._queue):  # It is looked up again.
             self._batch, self._queue = None, deque()
         self._set(self.stepper.keep(self._resized(), records))
+        if self.stepper.searcher.sequential:
+            self.table.observed(records[_MOST_KNOWN:], self.now.run.keeper)
 
     def advance(self) -> None:
         """Make the step that is due, if the batch has all its answers."""
@@ -197,17 +201,15 @@ class Scheduler(Session):
         rows: Any = range(len(records)) if only is None else np.flatnonzero(only).tolist()
         if self.options.workers and len(records) == len(self.stepper.optional_rows):
             rows = sorted(rows, key=self.stepper.optional_rows.__getitem__)  # Needed rows first.
-        new = []
+        new, unobserved = [], self.table.unobserved
         for row in rows:
             record = records[row]
-            if not (record.number or record.answered or record.position is not None):
-                new.append(record)
-            if record.position is None and (
-                record in self.table.unobserved or new[-1:] == [record]
-            ):
+            is_new = not (record.number or record.answered)
+            # Several rows may share one trial, which then belongs to the first of them.
+            if record.position is None and (is_new or record in unobserved):
                 record.position, record.row = points.position[row], row
-        if only is None and (not records[0].answered or records[0] in self.table.unobserved):
-            records[0].note = points.note if records[0].note is None else records[0].note
+                record.note = points.note if row == 0 else None
+                new += [record] * is_new
         self._enqueue(new)
         return points, records
 
@@ -243,41 +245,44 @@ class Scheduler(Session):
 
     def _step(self) -> None:
         """Show the searcher all that has been answered."""
-        run, outside = self._resized(), self._outside_batch()
         points, records = self._batch or (None, [])
         rows = [record if record.answered else None for record in records]
-        shown, as_suggested = [row for row in rows if row], [row is not None for row in rows]
-        if self.stepper.searcher.sequential:
-            width = len(self.stepper.optional_rows)
-            for first in range(0, len(outside), width):
-                part: list[Any] = outside[first : first + width]
-                counts = any(record.number for record in part)
-                part += [None] * (width - len(part))
-                run = self.stepper.observe(run, points, part, [False] * width, counts)
-                self._record(run, [record for record in part if record], counts)
-                if self.stopped:
-                    return
-            if shown or not outside:
-                run = self.stepper.observe(run, points, rows, as_suggested, bool(shown))
-                self._record(run, shown, bool(shown))
-            return
-        for record in outside:  # The best trial of a row stands for it.
-            if (
-                record.row is not None
-                and self.stepper.optional_rows[record.row : record.row + 1].any()
-            ):
-                rival = rows[record.row]
+        show = self._show_each if self.stepper.searcher.sequential else self._show_batch
+        show(self._resized(), points, rows, self._outside_batch())
+
+    def _show_each(
+        self, run: Run, points: Any, rows: list[TrialRecord | None], outside: list[TrialRecord]
+    ) -> None:
+        """Show a sequential searcher every trial: those outside the batch, and then its own."""
+        width = len(self.stepper.optional_rows)
+        for first in range(0, len(outside), width):
+            part = outside[first : first + width]
+            has_calls, gaps = any(record.number for record in part), [None] * (width - len(part))
+            run = self.stepper.observe(run, points, [*part, *gaps], [False] * width, has_calls)
+            self._record(run, part, has_calls)
+            if self.stopped:
+                return
+        if (shown := [row for row in rows if row]) or not outside:
+            run = self.stepper.observe(run, points, rows, list(map(bool, rows)), bool(shown))
+            self._record(run, shown, bool(shown))
+
+    def _show_batch(
+        self, run: Run, points: Any, rows: list[TrialRecord | None], outside: list[TrialRecord]
+    ) -> None:
+        """Show a searcher one batch, in which the best answered trial of a row stands for it."""
+        answered, as_suggested = [*outside, *filter(None, rows)], list(map(bool, rows))
+        for record in outside:
+            if (row := record.row) is not None and self.stepper.optional_rows[row : row + 1].any():
+                rival = rows[row]
                 if rival is None or record.rank(self.problem) < rival.rank(self.problem):
-                    rows[record.row], as_suggested[record.row] = record, False
-        run = self._replanned(run, [*outside, *shown])
-        run = self.stepper.observe(run, points, rows, as_suggested)
+                    rows[row], as_suggested[row] = record, False
+        run = self.stepper.observe(self._replanned(run, answered), points, rows, as_suggested)
         if self.stepper.searcher.unfinished(run.state):
-            self._batch = None
-            self.now = self.now._replace(run=run)
+            self._batch, self.now = None, self.now._replace(run=run)
             return
-        if left_out := {*outside, *shown} - {*rows}:
-            run = self.stepper.keep(run, [r for r in (*outside, *shown) if r in left_out])
-        self._record(run, [*outside, *shown], True)
+        shown = set(rows)
+        run = self.stepper.keep(run, [record for record in answered if record not in shown])
+        self._record(run, answered, True)
 
     def _replanned(self, run: Run, shown: list[TrialRecord]) -> Run:
         """The run, which plans for the steps that the calls after these pay for."""
@@ -310,43 +315,34 @@ class Scheduler(Session):
         if not self.stepper.searcher.unfinished(run.state):
             self._last_finished = run
         plan, steps = self.plan, self.now.steps
-        # The audits of a stochastic run are timed by its steps, so those spend its budget.
         most = plan.max_iterations
-        if self.problem.stochastic:
-            most = plan.iterations_after(
-                steps, self.table.evaluations - len(self.table.unobserved_calls)
-            )
+        if self.problem.stochastic:  # Its audits are timed by its steps, so those spend its budget.
+            observed = self.table.evaluations - len(self.table.unobserved_calls)
+            most = plan.iterations_after(steps, observed)
         rule = Status(int(plan.rules._replace(iterations=most).status(self.problem, self.now.seen)))
         self._rule_met = plan.status_after_all(most) if rule == Status.ITERATIONS else rule
         longest = _STALLED_FACTOR * int(plan.setup.iterations) + _STALLED_STEPS
-        stalled = self._steps_without_trial >= _STALLED_STEPS or steps > longest
-        self._stalled = (
-            Status.STALLED if stalled and plan.max_evaluations < np.inf else Status.RUNNING
-        )
+        repeats_itself = self._steps_without_trial >= _STALLED_STEPS or steps > longest
+        is_stalled = repeats_itself and plan.max_evaluations < np.inf
+        self._stalled = Status.STALLED if is_stalled else Status.RUNNING
 
     def feasible_value(self, best: BestPoint) -> Any:
         """`BestPoint.feasible_value`, for one whose arrays are NumPy's."""
-        return (
-            best.value
-            if best.score.feasible
-            else self.problem.dtype.type(worst_value(self.problem))
-        )
+        worst = self.problem.dtype.type(worst_value(self.problem))
+        return best.value if best.score.feasible else worst
 
     def _restore_table(self, checkpoint: Checkpoint, saved: Counts) -> None:
         shapes = self.table.shapes
-        shapes.counts, shapes.objectives = (
-            saved.constraints or shapes.counts,
-            saved.objectives or shapes.objectives,
-        )
+        shapes.counts = saved.constraints or shapes.counts
+        shapes.objectives = saved.objectives or shapes.objectives
         shapes.guess, shapes.answered = checkpoint.room[0], saved.constraints is not None
         self._steps_without_trial = saved.steps_without_trial
         later = self.table.restore(saved.evaluations, saved.failures, *checkpoint.trials())
         self._journalled = later if checkpoint.is_same_search else []
 
     def _has_news(self, counts: Counts) -> bool:
-        return super()._has_news(counts) or bool(
-            self.table.journal and self.table.journal.path.exists()
-        )
+        journal = self.table.journal
+        return super()._has_news(counts) or (journal is not None and journal.path.exists())
 
     def _run_to_save(self) -> Run:
         return self._last_finished
