@@ -197,12 +197,14 @@ class TrialTable:
         return record
 
     def _enter(self, record: TrialRecord, info: Any) -> None:
-        self.answered.append(record)
-        self.unobserved[record] = None
+        failed = record.is_failure
+        # Python acts on Ctrl-C only at a call or a loop, so these lines cannot be parted.
+        if record.number in self.pending:
+            del self.pending[record.number]
         if record.number:
-            self.pending.pop(record.number, None)
-            self.evaluations += 1
-            self.failures += record.is_failure
+            self.evaluations, self.failures = self.evaluations + 1, self.failures + failed
+        self.unobserved[record] = None
+        self.answered.append(record)
         if record.seed is None:
             # Of several answers at one point, which `Optimizer.add` allows, the best stands.
             other = self._by_key.setdefault(record.key, record)

@@ -19,6 +19,7 @@ from gpso_jax.engine.loop import Status
 from gpso_jax.host.calls import Caller, HostCall
 from gpso_jax.host.records import TrialRecord
 from gpso_jax.host.replies import Reply, WorkerDied
+from gpso_jax.host.shapes import OutputShapes
 from gpso_jax.host.workers import Workers, open_workers
 from gpso_jax.problem.caller import callers_level
 from gpso_jax.run.progress import Progress, standing
@@ -57,11 +58,11 @@ class _Dispatcher:
         self.points_per_call: int | None = None if self.synchronous else 1
         if scheduler.problem.vectorized and not self.synchronous:
             rows = len(scheduler.stepper.optional_rows)
-            self.points_per_call = scheduler.problem.batch_size or -(
-                -rows // (workers.capacity or 1)
-            )
-        if scheduler.table.journal is not None:
-            workers.on_reply = partial(self.caller.journal_ahead, copy.copy(scheduler.table.shapes))
+            share = math.ceil(rows / (workers.capacity or 1))
+            self.points_per_call = scheduler.problem.batch_size or share
+        self.replies: dict[int, tuple[HostCall, Reply]] = {}
+        """Those that have arrived but are not in the table yet, in case Ctrl-C comes between."""
+        workers.on_reply = partial(self.arrive, copy.copy(scheduler.table.shapes))
         self.deaths: list[WorkerDied] = []
         self.is_first = True
         # A resumed run first makes the calls that were under way, as far as its budget goes.
@@ -84,6 +85,12 @@ class _Dispatcher:
             alone = int(resumed or not self.synchronous or scheduler.calls_left <= 0)
         parts = records[:alone], records[alone:]
         return [call for part in parts for call in self.caller.calls(part, self.points_per_call)]
+
+    def arrive(self, shapes: OutputShapes, call: HostCall, reply: Reply) -> None:
+        """In a worker's thread: see that a reply is not lost, whatever the run is doing."""
+        self.replies[id(call)] = call, reply
+        if self.scheduler.table.journal is not None:
+            self.caller.journal_ahead(shapes, call, reply)
 
     def run(self) -> None:
         scheduler, workers = self.scheduler, self.workers
@@ -131,6 +138,7 @@ class _Dispatcher:
                 continue
             try:
                 again = self.caller.read(call, reply, scheduler.calls_left)
+                self.replies.pop(id(call), None)
             except BaseException as error:
                 errors.append(error)
             else:
@@ -143,6 +151,10 @@ class _Dispatcher:
         with contextlib.suppress(Exception):  # The first error is the one to report.
             self.workers.cancel()
             self.enter(self.workers.wait(block=False))
+            pending = self.scheduler.table.pending
+            if isinstance(error, KeyboardInterrupt):
+                arrived = [pair for pair in self.replies.copy().values() if pair[1].error is None]
+                self.enter([pair for pair in arrived if pair[0].records[0].number in pending])
             while self.workers.running and isinstance(error, Exception):
                 self.enter(self.workers.wait())
         for death in self.deaths:  # A pool that breaks does not say which call broke it.

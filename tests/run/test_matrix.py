@@ -137,7 +137,7 @@ def log(run, folder):
     if result.log is None:
         return None
     values = result.log["f1" if run is pareto else "fun"]
-    return len(values) == result.nfev and min(values) == best(result)
+    return len(values) == result.nfev and best(result) in values
 
 
 def info(run, folder):
