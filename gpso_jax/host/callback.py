@@ -1,6 +1,7 @@
 """Reaching a host function from inside a compiled program, where shapes must be known at once."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
@@ -77,7 +78,9 @@ def evaluate_by_callback(
     shapes = [objectives, *((count,) for count in problem.known_counts or (0, 0))]
     outputs = Outputs(*(jax.ShapeDtypeStruct((len(vectors), *s), problem.dtype) for s in shapes))
     results = (outputs, jax.ShapeDtypeStruct((2,), np.int32))
-    return jax.pure_callback(evaluate, results, problem, vectors, keys, vmap_method="sequential")
+    # Without a function of its own, JAX 0.10 cannot find the callback in the step of `Surrogate`.
+    callback = jax.jit(partial(jax.pure_callback, evaluate, results, vmap_method="sequential"))
+    return callback(problem, vectors, keys)
 
 
 def _evaluate(problem: Problem, table: TrialTable, vectors: Any, keys: Any) -> Outputs:
