@@ -90,7 +90,7 @@ def init(
     words = key_data(key)
     traced = is_traced((problem, algorithm, words, x0)) or inside_jit()
     dtype = None if traced else python_precision(problem)
-    with working_in(dtype):
+    with working_in(dtype, on_cpu=dtype is not None):
         searched = for_solver(problem)
         planned = searched.changed(host=True) if _is_unseen(problem) else searched
         sizes = {"population": population, "lanes": lanes, "iterations": iterations, "x0": x0}

@@ -248,7 +248,7 @@ def test_under_vmap_a_mask_marks_the_front(float32):
 @pytest.mark.slow
 def test_a_host_function_inside_jit_counts_its_probes():
     calls = []
-    options = SMALL | {"max_evaluations": 92}
+    options = SMALL | {"max_evaluations": 91}
     del options["key"]
 
     def fun(x):
@@ -256,7 +256,7 @@ def test_a_host_function_inside_jit_counts_its_probes():
         return [*line(x), x[1]]
 
     front = jax.jit(lambda key: gpso.pareto(fun, LINE, key=key, **options))(jax.random.key(0))
-    assert front.fun.shape == (10, 3) and front.nfev == len(calls) == 92
+    assert front.fun.shape == (10, 3) and front.nfev == len(calls) == 91
 
 
 @pytest.mark.slow
