@@ -181,6 +181,7 @@ class Scheduler(Session):
 
     def _resized(self) -> Run:
         if (run := self.stepper.resized(self.now.run)) is not self.now.run:
+            self._ahead = None
             self._set(run)
         return run
 
@@ -219,7 +220,8 @@ class Scheduler(Session):
 
     def _suggest_ahead(self) -> None:
         assert self._batch is not None
-        run, points = self._ahead or (self.now.run, self._batch[0])
+        now = self._resized()
+        run, points = self._ahead or (now, self._batch[0])
         nothing = [None] * len(points.vector)
         run = self.stepper.observe(run, points, nothing, [False] * len(nothing))
         self._ahead = run, self._suggest(run, only=self.stepper.optional_rows)[0]

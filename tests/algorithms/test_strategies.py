@@ -1,6 +1,5 @@
 """Whole runs of `CMAES` and `ES`, against known optima and pycma."""
 
-import re
 from dataclasses import replace
 
 import jax
@@ -14,6 +13,7 @@ import gpso_jax as gpso
 from gpso_jax.algorithms.draws import Draws
 from gpso_jax.algorithms.swarm import Swarm
 from gpso_jax.problem.ranking import Score
+from tests.backend.test_branching import waits
 
 N, TARGET = 10, 1e-8
 rng = np.random.default_rng(0)
@@ -119,9 +119,10 @@ def test_a_move_lowers_for_accelerators_with_no_branch_and_no_loop(float32, algo
         return algorithm.move(swarm, algorithm.init(swarm), Draws(seed, position.shape))[0]
 
     shapes = (np.zeros((8, 3), float32), np.zeros(8, float32), np.zeros(2, np.uint32))
+    assert not list(waits(jax.make_jaxpr(move)(*shapes).jaxpr))
     for platform in ("cuda", "tpu"):
         text = export.export(move, platforms=[platform])(*shapes).mlir_module()
-        assert not re.search(r"stablehlo\.(while|case|if)\b", text)
+        assert "stablehlo.while" not in text
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general " in line)
 
 
