@@ -136,7 +136,7 @@ def test_batch_size_changes_nothing_but_the_batches():
         )
         for size in (None, 7)
     )
-    assert sizes == [40, 7, 5]
+    assert list(dict.fromkeys(sizes)) == [40, 7, 5]  # Each call traces the function again.
     np.testing.assert_allclose(whole.history, parts.history, rtol=1e-9)
 
 
