@@ -48,6 +48,8 @@ class Run:
     fast_draws: bool = static()
     keeps_best: bool = static(default=True)
     """False if the keeper is left as it is, and the caller reads the swarm's leader."""
+    has_x0: bool = static(default=False)
+    """Whether the user gave starting points."""
     offered: jax.Array | None = None
     """Positions from outside that replace rows of the next batch. A row of NaN replaces none."""
 
@@ -132,6 +134,7 @@ def begin(
         spared=jnp.int32(0) if problem.guarded or problem.host else None,
         counts=counts,
         fast_draws=fast_draws,
+        has_x0=given,
     )
     spec = StartSpec(counts, iterations, space.start_box, x0, given)
     run = replace(run, state=searcher.start(problem, spec, run.draws("start")))

@@ -103,6 +103,8 @@ class SearchContext(NamedTuple):
     """The run's keeper, which has seen this batch."""
     pending: jax.Array | None = None
     """The positions of trials that are still under way, filled up with rows of NaN."""
+    may_have_x0: bool = True
+    """False if the run is known to have no `x0`. As a plain flag it spares a step some work."""
 
 
 class Searcher:

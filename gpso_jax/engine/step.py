@@ -105,7 +105,7 @@ def update(
         kept = take((points.vector, Batch(*batch[:3])), rows)
         run = run.with_keeper(run.keeper.updated(problem, *kept))
     best, remaining = run.best.candidate(problem), (run.iterations - run.steps).astype(float)
-    context = SearchContext(best, best, remaining, run.keeper, pending)
+    context = SearchContext(best, best, remaining, run.keeper, pending, run.has_x0)
     state = searcher.observe(problem, run.state, batch, context, run.draws("step"))
     if searcher.unfinished(state):
         return replace(run, state=state)

@@ -57,9 +57,8 @@ class Population(Searcher):
             batch = batch.only(batch.as_suggested)  # It learns from its own samples alone.
         elif batch.as_suggested is not None:
             swarm = replace(swarm, position=batch.position)
-        return self.moved(
-            Flock(self.selected(swarm, batch.score), state.memory), context.best, draw
-        )
+        select = self.selected if context.may_have_x0 else Swarm.select
+        return self.moved(Flock(select(swarm, batch.score), state.memory), context.best, draw)
 
     def selected(self, swarm: Swarm, score: Score) -> Swarm:
         """`swarm.select`. A strategy with one centre is first led by the best point of `x0`.
