@@ -36,11 +36,11 @@ from gpso_jax.storage.checkpoint import Checkpoint, Counts
 _STALLED_STEPS = 500
 """Stop with STALLED after so many steps in a row without a new point. Restarts come sooner."""
 _STALLED_FACTOR = 20
-"""Also stop with STALLED after this multiple of the planned steps."""
+"""Stop with STALLED after this multiple of the planned steps, plus `_STALLED_STEPS`."""
 _STEPS_BEFORE_LISTING = 20
 """After so many steps without a new point, the rest of a discrete space is tried one by one."""
 _MOST_LISTED = 10_000
-"""That rest must have at most so many points, and the budget must pay for them all."""
+"""Untried points are tried one by one only if at most so many remain, within the budget."""
 _MOST_KNOWN = 500
 """A sequential searcher is shown only the best so many known points, since each takes a fit."""
 _OVERDUE_BATCHES = 4
